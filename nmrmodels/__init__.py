@@ -1,0 +1,1 @@
+"""Bayesian analysis of NMR free induction decays, as PyMC models."""
