@@ -1,0 +1,76 @@
+"""From stored samples to an FID: padding, unfinished series, the filter and the time axis."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from nmrmodels.fid import MIN_POINTS, as_fid
+from nmrmodels.io.digital_filter import ringing_points
+from nmrmodels.io.record import Record, warn
+
+
+def assemble(record: Record, skip: int | None) -> xr.DataArray:
+    """The FID in a record, without `skip` points after the filter's delay."""
+    values = record.values
+    if not np.isfinite(values).all():
+        raise ValueError("the FID has non-finite values (NaN or infinity)")
+    if not values.any():
+        raise ValueError("the FID is all zeros")
+    values = values[..., : _length_without_zeros(values, axis=-1)]
+    if record.planned_traces is not None:
+        values = values[: _length_without_zeros(values, axis=0)]
+    index = _kept_points(record, values, skip)
+    values = values[..., index[0] :]
+    fid = as_fid(
+        values.conj() if record.conjugate else values,
+        time=_times(record, index),
+        dead_time=record.dead_time,
+        mhz=record.mhz,
+        carrier_ppm=record.carrier_ppm,
+        nucleus=record.nucleus,
+        dims=record.dims,
+    )
+    for name, (dim, coordinate, attrs) in record.coords.items():
+        if len(coordinate) < fid.sizes[dim]:
+            raise ValueError(f"the series has more traces than values of {name}")
+        fid.coords[name] = (dim, coordinate[: fid.sizes[dim]], attrs)
+    fid.attrs.update(filter_delay=float(record.filter_delay), dropped_points=int(index[0]))
+    if record.planned_traces is not None and len(values) < record.planned_traces:
+        fid.attrs["planned_traces"] = record.planned_traces
+        warn(
+            f"the series stopped early or was truncated: only {len(values)} of its "
+            f"{record.planned_traces} planned traces hold data, and those were read"
+        )
+    return fid
+
+
+def _length_without_zeros(values: NDArray, axis: int) -> int:
+    other_axes = tuple(i for i in range(values.ndim) if i != axis % values.ndim)
+    return int(np.flatnonzero(values.any(axis=other_axes))[-1]) + 1
+
+
+def _kept_points(record: Record, values: NDArray, skip: int | None) -> NDArray:
+    n_points, onset = values.shape[-1], math.ceil(record.filter_delay)
+    if skip is None and onset < n_points:
+        skip = record.spoilt_points + ringing_points(values, record.filter_delay)
+    first = onset + (skip or 0)
+    if n_points - first < MIN_POINTS:
+        raise ValueError(
+            f"the FID has {n_points} points before any zero padding, and the first {first} are "
+            f"dropped (the filter's delay and skip); {MIN_POINTS} must remain"
+        )
+    return np.arange(first, n_points)
+
+
+def _times(record: Record, index: NDArray) -> NDArray:
+    if record.uneven_time is not None:
+        if record.dwell is not None:
+            raise ValueError("the time column is uneven, so no dwell applies: leave dwell out")
+        return record.uneven_time[index]
+    if record.dwell is None:
+        raise ValueError("the file has no sample times: give dwell, their spacing in seconds")
+    if not 0 < record.dwell < math.inf:
+        raise ValueError(f"dwell must be a positive number of seconds, not {record.dwell}")
+    return (index - record.filter_delay) * record.dwell

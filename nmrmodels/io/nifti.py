@@ -1,0 +1,138 @@
+"""NIfTI-MRS files, plain or gzipped."""
+
+import gzip
+import json
+import math
+import struct
+import zlib
+from io import BufferedIOBase
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nmrmodels.io import limits
+from nmrmodels.io.decoding import Parameters
+from nmrmodels.io.nifti_dimensions import label_dimensions
+from nmrmodels.io.record import Record, in_vivo_carrier, nucleus_name
+
+GZIP_MAGIC = b"\x1f\x8b"
+_MRS_EXTENSION = 44
+_COMPLEX_TYPES = {32: "c8", 1792: "c16"}
+_SECONDS_PER_UNIT = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
+# The standard stores the true sense of precession, which is reversed for these nuclei.
+_NEGATIVE_GYROMAGNETIC_RATIO = ("3He", "15N", "17O", "29Si", "129Xe")
+_CHUNK_BYTES = 2**22
+
+
+def header_size(head: bytes) -> int | None:
+    """The header's length for the start of a NIfTI-1 or NIfTI-2 file, and else None."""
+    return 348 if head[344:348] == b"n+1\0" else 540 if head[4:8] == b"n+2\0" else None
+
+
+def read_nifti(path: Path) -> Record:
+    """Read all of a file's voxels and higher dimensions."""
+    with path.open("rb") as file:
+        try:
+            return _read(gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == GZIP_MAGIC else file)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise ValueError(f"the gzip file is truncated or damaged ({error})") from None
+
+
+def _read(stream: BufferedIOBase) -> Record:
+    header = _header(stream)
+    n_dims, *sizes = header["dim"].tolist()
+    if not 4 <= n_dims <= 7 or int(header["datatype"]) not in _COMPLEX_TYPES:
+        raise ValueError(
+            "this NIfTI file is an image or real-only, not NIfTI-MRS, whose data are complex "
+            "with time as the fourth dimension"
+        )
+    shape = sizes[:n_dims]
+    limits.check_shape(shape[3], math.prod(shape[:3] + shape[4:]) if min(shape) > 0 else 0)
+    metadata = _metadata(stream, header)
+    if isinstance(metadata.get("kSpace"), list) and any(metadata["kSpace"]):
+        raise ValueError("the data are in k-space: reconstruct the voxels first")
+    dtype = np.dtype(header.endianness + _COMPLEX_TYPES[int(header["datatype"])])
+    content = _take(stream, math.prod(shape) * dtype.itemsize)
+    # Reading on also makes gzip verify its checksum.
+    if stream.read(1):
+        raise ValueError("the file is longer than its header says: convert it again")
+    values = np.moveaxis(np.frombuffer(content, dtype).reshape(shape, order="F"), 3, -1)
+    slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
+    if math.isfinite(slope) and slope != 0:
+        values = values.astype(complex) * slope + np.nan_to_num(intercept)
+    scalars = _scalars(metadata)
+    nucleus = nucleus_name(scalars.get("ResonantNucleus", ""))
+    dims, coords = label_dimensions(values.shape[:-1], metadata)
+    centre = scalars.number("SpecFreqChemShift", in_vivo_carrier(nucleus))
+    return Record(
+        values.reshape([size for size in values.shape[:-1] if size > 1] + [shape[3]]),
+        dwell=_dwell(header),
+        dead_time=scalars.number("AcquisitionStartTime", 0),
+        conjugate=nucleus not in _NEGATIVE_GYROMAGNETIC_RATIO,
+        mhz=scalars.positive("SpectrometerFrequency"),
+        carrier_ppm=centre + scalars.number("RxOffset", 0),
+        nucleus=nucleus,
+        dims=dims,
+        coords=coords,
+    )
+
+
+def _take(stream: BufferedIOBase, length: int) -> bytearray:
+    """Read in chunks, so that memory follows what the file holds and not what it claims."""
+    content = bytearray()
+    while chunk := stream.read(min(_CHUNK_BYTES, length - len(content))):
+        content += chunk
+    limits.check_complete(len(content), length)
+    return content
+
+
+def _header(stream: BufferedIOBase) -> Any:
+    from nibabel.nifti1 import Nifti1Header  # slow to import
+    from nibabel.nifti2 import Nifti2Header
+
+    head = stream.read(348)
+    size = header_size(head)
+    if size is None:
+        raise ValueError("this is not a whole NIfTI-MRS file; unpack any other gzipped file first")
+    block = head + _take(stream, size - len(head))
+    order = "<" if int.from_bytes(head[:4], "little") == size else ">"
+    return (Nifti1Header if size == 348 else Nifti2Header)(block, order, check=False)
+
+
+def _metadata(stream: BufferedIOBase, header: Any) -> dict:
+    length = float(header["vox_offset"]) - stream.tell()
+    if not 0 <= length < math.inf:
+        raise ValueError("the NIfTI header is damaged: the data would start inside it")
+    limits.check_limit(int(length), limits.MAX_HEADER_BYTES, "header bytes")
+    extensions = _take(stream, int(length))
+    position = 4
+    while position + 8 <= len(extensions):
+        size, code = struct.unpack_from(header.endianness + "2I", extensions, position)
+        if code == _MRS_EXTENSION:
+            try:
+                metadata = json.loads(extensions[position + 8 : position + size].rstrip(b"\0"))
+            except (ValueError, RecursionError):
+                break
+            if isinstance(metadata, dict):
+                return metadata
+        position += max(size, 16)
+    raise ValueError("the NIfTI-MRS header extension is missing or damaged: convert with spec2nii")
+
+
+def _scalars(metadata: dict) -> Parameters:
+    scalars = Parameters("the NIfTI-MRS header extension")
+    for name, value in metadata.items():
+        # Lists have an entry for each spectral axis, and the acquired one is first.
+        first = value[0] if isinstance(value, list) and value else value
+        if isinstance(first, str | int | float):
+            scalars[name] = str(first)
+    return scalars
+
+
+def _dwell(header: Any) -> float:
+    unit = int(header["xyzt_units"]) & 0x38
+    if unit not in _SECONDS_PER_UNIT:
+        raise ValueError("the fourth dimension is not time: this is a processed spectrum")
+    # Going through text recovers the decimal that single precision rounded.
+    return float(str(header["pixdim"][4])) * _SECONDS_PER_UNIT[unit]
