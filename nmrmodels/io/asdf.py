@@ -19,7 +19,7 @@ _DIFFERENCES = _leading_digits("%JKLMNOPQR", "jklmnopqr")
 _REPEATS = {letter: str(digit) for digit, letter in enumerate("STUVWXYZs", 1)}
 _PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)"
 _PLAIN_TOKEN = re.compile(rf"{_PLAIN}(?:[Ee][+-]?\d+)?|[^\s,;]", re.A)
-_COMPRESSED_TOKEN = re.compile(rf"[@%A-Za-s]\d*\.?\d*|{_PLAIN}|[^\s,;]", re.A)
+_COMPRESSED_TOKEN = re.compile(rf"[@%A-Za-s]\d*\.?\d*|{_PLAIN}(?:[Ee][+-]\d+)?|[^\s,;]", re.A)
 
 
 def decode_table(lines: list[str], n_points: int) -> NDArray:

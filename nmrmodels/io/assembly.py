@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.fid import MIN_POINTS, as_fid
-from nmrmodels.io.digital_filter import ringing_points
+from nmrmodels.io.digital_filter import ringing_points, settling_points
 from nmrmodels.io.record import Record, warn
 
 
@@ -54,7 +54,7 @@ def _length_without_zeros(values: NDArray, axis: int) -> int:
 def _kept_points(record: Record, values: NDArray, skip: int | None) -> NDArray:
     n_points, onset = values.shape[-1], math.ceil(record.filter_delay)
     if skip is None and onset < n_points:
-        skip = record.spoilt_points + ringing_points(values, record.filter_delay)
+        skip = settling_points(values) if record.hides_filter else ringing_points(values, onset)
     first = onset + (skip or 0)
     if n_points - first < MIN_POINTS:
         raise ValueError(

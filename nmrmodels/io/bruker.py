@@ -29,10 +29,11 @@ def read_bruker(path: Path) -> Record:
             "simultaneous quadrature data (qsim or DQD) are needed"
         )
     dims, coords, planned = None, {}, None
-    if (folder / "ser").is_file():
+    is_1d = acqus.get("$PARMODE") == "0" and (folder / "fid").is_file()
+    if (folder / "ser").is_file() and not is_1d:
         planned = _planned_traces(folder, acqus)
         values = _samples(folder / "ser", acqus, planned)
-        coords = _series_coordinate(folder, np.count_nonzero(values.any(axis=1)))
+        coords = _series_coordinate(folder, int(values.any(axis=1).sum()))
         dims = tuple(coords) or None
     elif (folder / "fid").is_file():
         values = _samples(folder / "fid", acqus, 1)[0]
@@ -64,10 +65,10 @@ def sweep_width(acqus: Parameters) -> float:
 def _parameters(path: Path) -> Parameters:
     # nmrglue's parser never returns from a file that is cut inside an array or a string.
     parameters = Parameters(path.name)
-    parameters.update(record[:2] for record in labelled_records(read_parameter_lines(path)))
-    if "END" not in parameters and parameters:
-        # The last value may have lost digits.
-        parameters.popitem()
+    lines = read_parameter_lines(path)
+    parameters.update(record[:2] for record in labelled_records(lines))
+    if "END" not in parameters and lines[-1]:
+        raise ValueError(f"{path.name} is truncated or damaged: it stops within a line")
     return parameters
 
 
@@ -129,7 +130,7 @@ def _list_entry(line: str, name: str) -> float:
 def _reference_mhz(folder: Path, chosen: Path, acqus: Parameters) -> float:
     by_number = sorted(folder.glob("pdata/*/procs"), key=lambda p: p.parent.name.zfill(9))
     procs = next((p for p in (chosen / "procs", *by_number) if p.is_file()), None)
-    reference = _parameters(procs).number("$SF", 0) if procs else 0
+    reference = _parameters(procs).number("$SF") if procs else 0
     # A procs file left over from another nucleus or magnet is far from the carrier.
     if abs(reference / acqus.positive("$SFO1") - 1) < 0.02:
         return reference

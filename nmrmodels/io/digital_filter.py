@@ -3,12 +3,17 @@
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from nmrmodels.io.decoding import Parameters
 
 MIN_RINGING_POINTS = 8
 _SMOOTHING_POINTS = 4
+_MAX_SETTLING_POINTS = 8
+_PREDICTION_ORDER = 128
+_PREDICTION_ROWS = 1024
+_OUTLIER_RATIO = 5
 
 
 def bruker_delay(parameters: Parameters) -> float:
@@ -29,22 +34,45 @@ def bruker_delay(parameters: Parameters) -> float:
     return float(bruker_dsp_table[firmware][decimation])
 
 
-def ringing_points(values: NDArray, delay: float) -> int:
-    """How many points after the filter's delay still ring above the noise.
+def ringing_points(values: NDArray, onset: int) -> int:
+    """How many points from the signal's onset, at the filter's delay, still ring above the noise.
 
     The filter is symmetric, so its ringing after the signal's onset mirrors the ringing
     before it, where there is no signal to hide it.
     """
-    onset = math.ceil(delay)
     if onset <= MIN_RINGING_POINTS:
         return onset
-    traces = values.reshape(-1, values.shape[-1])
-    strongest = traces[np.argmax(np.abs(traces[:, : 2 * onset]).max(axis=1))].astype(complex)
-    strongest /= np.abs(strongest).max() or 1.0
+    strongest = _strongest_trace(values, 2 * onset)
     mirrored_power = np.abs(strongest[onset - 1 :: -1]) ** 2
     smoothed = np.convolve(mirrored_power, np.ones(_SMOOTHING_POINTS), "valid") / _SMOOTHING_POINTS
     quiet = np.flatnonzero(smoothed <= _noise_power(strongest[onset:]))
     return max(MIN_RINGING_POINTS, int(quiet[0]) + 1 if quiet.size else onset)
+
+
+def settling_points(values: NDArray) -> int:
+    """How many of the first points are distorted, where no stored delay shows the ringing.
+
+    Each point of a sum of lines can be predicted from those after it; a distorted one cannot.
+    """
+    if values.shape[-1] < 4 * _PREDICTION_ORDER:
+        return 0
+    trace = _strongest_trace(values, _PREDICTION_ORDER)[: _PREDICTION_ROWS + _PREDICTION_ORDER]
+    rows = sliding_window_view(trace, _PREDICTION_ORDER + 1)
+    # The fit leaves out both the suspect points and those that they are compared with.
+    n_held_out = 4 * _MAX_SETTLING_POINTS
+    weights = np.linalg.lstsq(rows[n_held_out:, 1:], rows[n_held_out:, 0], rcond=1e-10)[0]
+    errors = np.abs(rows[:n_held_out, 0] - rows[:n_held_out, 1:] @ weights)
+    # The floor keeps rounding in noiseless data from counting as distortion.
+    threshold = max(_OUTLIER_RATIO * np.median(errors[_MAX_SETTLING_POINTS:]), 1e-4)
+    outliers = np.flatnonzero(errors[:_MAX_SETTLING_POINTS] > threshold)
+    return int(outliers[-1]) + 1 if outliers.size else 0
+
+
+def _strongest_trace(values: NDArray, n_points: int) -> NDArray:
+    """The trace that is largest in its first `n_points`, scaled to a maximum of one."""
+    traces = values.reshape(-1, values.shape[-1])
+    trace = traces[np.argmax(np.abs(traces[:, :n_points]).max(axis=1))].astype(complex)
+    return trace / max(np.abs(trace).max(), 1e-300)
 
 
 def _noise_power(trace: NDArray) -> float:

@@ -11,7 +11,6 @@ from nmrmodels.io.decoding import Parameters, read_lines
 from nmrmodels.io.digital_filter import bruker_delay
 from nmrmodels.io.labels import labelled_records
 from nmrmodels.io.record import Record, indirect_error, nucleus_name, spectrum_error
-from nmrmodels.io.spinsolve import halved_first_point
 
 _Pages = list[tuple[str, list[str]]]
 _SECONDS_PER_UNIT = {"SECONDS": 1.0, "S": 1.0, "MILLISECONDS": 1e-3, "MS": 1e-3}
@@ -42,7 +41,7 @@ def read_jcamp(path: Path) -> Record:
         dwell=dwell,
         dead_time=start + missing_points * dwell,
         filter_delay=delay,
-        spoilt_points=halved_first_point(values) if is_spinsolve else 0,
+        hides_filter=is_spinsolve,
         conjugate=header.get("$REVERSE", "").lower() == "yes",
         mhz=mhz,
         carrier_ppm=carrier_ppm,
@@ -53,11 +52,12 @@ def read_jcamp(path: Path) -> Record:
 def _fid_block(lines: list[str]) -> tuple[Parameters, _Pages]:
     header = Parameters("the JCAMP-DX header")
     pages: _Pages = []
-    kind = ""
+    kind, has_spectrum = "", False
     for label, value, body in labelled_records(lines):
         # Bruker embeds parameter files, each with a data type of its own.
         if label == "DATATYPE" and "PARAMETER" not in value.upper():
             kind = value.upper()
+            has_spectrum |= "SPECTRUM" in kind
         if label in ("DATATABLE", "XYDATA"):
             if "FID" in kind:
                 pages.append((value, body))
@@ -66,10 +66,10 @@ def _fid_block(lines: list[str]) -> tuple[Parameters, _Pages]:
         elif not (pages and label == "FIRST"):
             header[label] = " ".join([value, *body[:8]]).strip()
     else:
-        if "SPECTRUM" in kind and not pages:
-            raise spectrum_error(f"its data type is {kind[:40]}", "export the FID")
         if "FID" in kind:
             raise ValueError("the file is truncated: it ends inside the FID; export it again")
+        if has_spectrum:
+            raise spectrum_error("its data type says so", "export the FID")
         raise ValueError(f"this JCAMP-DX file holds no NMR FID (its data type is {kind[:40]!r})")
     if kind.startswith("ND") or header.number("NUMDIM", 1) > 1:
         raise indirect_error(f"its data type is {kind[:40]}")

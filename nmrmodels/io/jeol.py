@@ -6,7 +6,7 @@ nmrglue's reader loses the spaces that separate the filter's stages, and trusts 
 import math
 import struct
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from nmrmodels.io.record import Record, indirect_error, nucleus_name, spectrum_e
 
 MAGIC = b"JEOL.NMR"
 # The fields that are used, by byte offset. The header is always big-endian.
-_FIELDS = {
+_FIELDS: Any = {
     "is_little_endian": ("u1", 8),
     "n_dims": ("u1", 12),
     "layout": ("u1", 14),
@@ -32,7 +32,7 @@ _FIELDS = {
     "list_length": (">8u4", 1252),
     "data_start": (">u4", 1284),
 }
-_HEADER = np.dtype(_FIELDS)  # type: ignore[arg-type]
+_HEADER = np.dtype(_FIELDS)
 _REAL, _COMPLEX = 1, 3
 _HERTZ, _PPM, _SECOND = 13, 26, 28
 _TILE_EDGES = {2: 32, 12: 4}

@@ -18,10 +18,11 @@ def read_jmrui(path: Path) -> Record:
     """Read one signal or several; the spectrum printed beside them is ignored."""
     header = Parameters("the jMRUI header")
     rows: list[complex] = []
-    signal_starts = []
+    signal_starts, widths = [], set()
     for number, line in enumerate(map(str.strip, read_lines(path)), 1):
         if re.match(r"[+-]?[.,]?\d", line) and "PointsInDataset" in header and ":" not in line:
             rows.append(_sample(line, number))
+            widths.add(len(line.split()))
         elif re.match(r"Signal .*\d+ out of", line):
             signal_starts.append(len(rows))
         elif line.lower().startswith("fft("):
@@ -32,6 +33,8 @@ def read_jmrui(path: Path) -> Record:
     n_points, n_traces = header.integer("PointsInDataset"), header.integer("DatasetsInFile", 1)
     limits.check_shape(n_points, n_traces)
     limits.check_complete(len(rows), n_points * n_traces, "rows of data")
+    if len(widths) > 1:
+        raise ValueError("the file is truncated or damaged: its rows differ in length")
     if any(start % n_points for start in signal_starts):
         raise ValueError(f"the signals do not each have the {n_points} points in the header")
     frequency = header.number("TransmitterFrequency", 0)

@@ -19,7 +19,7 @@ class Record:
     uneven_time: NDArray | None = None  # since the first sample, in place of dwell
     dead_time: float = 0.0
     filter_delay: float = 0.0  # in points
-    spoilt_points: int = 0
+    hides_filter: bool = False  # the console removed the delay, but not all of its traces
     conjugate: bool = False
     mhz: float | None = None
     carrier_ppm: float | None = None

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.io import limits
 from nmrmodels.io.decoding import Parameters, read_parameter_lines
-from nmrmodels.io.record import Record, indirect_error, nucleus_name, spectrum_error
+from nmrmodels.io.record import Record, indirect_error, nucleus_name, spectrum_error, warn
 
 MAGIC = b"SORPATAD"
 _HEADER = struct.Struct("<12s5i")
@@ -19,10 +19,7 @@ _DATA_FILES = ("data.1d", "fid.1d", "data.2d")
 def read_spinsolve(path: Path) -> Record:
     """Read a folder, or one data file in it."""
     folder = path if path.is_dir() else path.parent
-    acqu = Parameters("acqu.par")
-    for line in read_parameter_lines(folder / "acqu.par"):
-        name, _, value = line.partition("=")
-        acqu[name.strip()] = value.strip().strip('"')
+    acqu = _parameters(folder / "acqu.par")
     if path.is_dir():
         path = next((folder / name for name in _DATA_FILES if (folder / name).is_file()), path)
     if path.is_dir():
@@ -36,7 +33,7 @@ def read_spinsolve(path: Path) -> Record:
     return Record(
         values,
         dwell=dwell,
-        spoilt_points=halved_first_point(values),
+        hides_filter=True,
         conjugate=True,
         mhz=mhz,
         carrier_ppm=(acqu.number("lowestFrequency") + 0.5 / dwell) / mhz,
@@ -44,11 +41,14 @@ def read_spinsolve(path: Path) -> Record:
     )
 
 
-def halved_first_point(values: NDArray) -> int:
-    """1 if the first point was scaled down for the Fourier transform's sake, and else 0."""
-    if values.shape[-1] < 2:
-        return 0
-    return int(np.abs(values[..., 0]).sum() < 0.75 * np.abs(values[..., 1]).sum())
+def _parameters(path: Path) -> Parameters:
+    acqu = Parameters(path.name)
+    for line in read_parameter_lines(path):
+        name, _, value = line.partition("=")
+        acqu[name.strip()] = value.strip().strip('"')
+    if name.strip() in ("b1Freq", "dwellTime", "lowestFrequency"):
+        warn(f"{path.name} may be truncated: it ends within the line of {name.strip()}")
+    return acqu
 
 
 def _samples(path: Path) -> NDArray:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from dataclasses import dataclass
 
 _UNSIGNED = r"(?:\d+(?:[.,]\d+)*[.,]?|[.,]\d+)(?:[ed][+-]?\d+)?"
@@ -12,7 +13,7 @@ _NUMBER = re.compile(
 _SPACED_IMAGINARY = re.compile(rf"(?<=[\d.]) ?([+-]) ?(?={_UNSIGNED}[ij]\b)", re.I)
 _MISSING = re.compile(r"|-+|n/?a|null|none|#[\w/]+[!?]?", re.I)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//")
-_PLAIN_CHARACTERS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " "})
+_DASHES = str.maketrans("−–", "--")
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _MAX_LINE_LENGTH = 2000
 _SAMPLED_LINES = 50
@@ -45,26 +46,26 @@ def parse_table(lines: list[str]) -> Table:
     if not content:
         raise ValueError("the file is empty")
     delimiter = _delimiter([line for _, line in content])
-    header: list[str] = []
+    header: list[tuple[int, str]] = []
     rows: list[list[str]] = []
-    last_header_number = 0
     for number, line in content:
-        cells = [] if _COMMENT.match(line.lstrip()) else split(line, delimiter)
+        cells = _cells(line, delimiter)
         if _is_numeric(cells) and (not rows or len(cells) == len(rows[0])):
-            if not rows and header:
-                _check_not_data(last_header_number, header[-1], delimiter, len(cells))
             rows.append(cells)
         elif not rows:
-            header.append(line)
-            last_header_number = number
+            header.append((number, line))
         elif cells:
             raise ValueError(
                 f"line {number} ({line[:60]!r}) is not a row of {len(rows[0])} numbers like "
                 "those above it: the file is truncated or mixed; correct or remove that line"
             )
     if not rows:
-        raise ValueError("no columns of numbers were found, and it is no other known format")
-    return Table(_with_decimal_points(rows), header, delimiter)
+        raise ValueError(
+            "no columns of numbers were found, and it is no other known format: "
+            "remove any words or units from the rows of data"
+        )
+    _check_header(header, delimiter, len(rows[0]))
+    return Table(_with_decimal_points(rows), [line for _, line in header], delimiter)
 
 
 def looks_like_table(lines: list[str]) -> bool:
@@ -94,7 +95,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def _clean(line: str) -> str:
     line = line[: _MAX_LINE_LENGTH + 1].rstrip()
-    line = line if line.isascii() else line.translate(_PLAIN_CHARACTERS)
+    line = line if line.isascii() else unicodedata.normalize("NFKC", line).translate(_DASHES)
     return _SPACED_IMAGINARY.sub(r"\1", line) if "j" in line or "i" in line else line
 
 
@@ -116,15 +117,23 @@ def _delimiter(lines: list[str]) -> str:
     return best
 
 
-def _check_not_data(number: int, line: str, delimiter: str, width: int) -> None:
+def _cells(line: str, delimiter: str) -> list[str]:
+    return [] if _COMMENT.match(line.lstrip()) else split(line, delimiter)
+
+
+def _check_header(header: list[tuple[int, str]], delimiter: str, width: int) -> None:
     """A damaged first row must not pass for a header, which would shift every time."""
-    cells = [] if _COMMENT.match(line.lstrip()) else split(line, delimiter)
-    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-    if len(cells) == width and any(numeric) and (numeric[0] or _MISSING.fullmatch(cells[0])):
-        raise ValueError(
-            f"line {number} ({line[:60]!r}) is ambiguous, either a header or a damaged row: "
-            "correct it, or start it with #"
-        )
+    for number, line in header:
+        cells = _cells(line, delimiter)
+        n_numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+        if len(cells) != width or not n_numbers:
+            continue
+        starts_as_data = re.search(r"\d", cells[0]) or _MISSING.fullmatch(cells[0])
+        if n_numbers > 1 or (starts_as_data and number == header[-1][0]):
+            raise ValueError(
+                f"line {number} ({line[:60]!r}) is ambiguous, either a header or a damaged row: "
+                "correct it, or start it with #"
+            )
 
 
 def _with_decimal_points(rows: list[list[str]]) -> list[list[str]]:

@@ -23,9 +23,6 @@ def read_varian(folder: Path) -> Record:
     arrays = _procpar(folder / "procpar")
     procpar = Parameters("procpar")
     procpar.update((name, values[0]) for name, values in arrays.items() if values)
-    for name in ("ni", "ni2", "ni3"):
-        if procpar.number(name, 0) > 1:
-            raise indirect_error(f"{name} is {procpar[name]} in procpar")
     if not (folder / "fid").is_file():
         raise FileNotFoundError(f"{folder} has a procpar but no fid file")
     values = _samples(folder / "fid")
@@ -37,11 +34,15 @@ def read_varian(folder: Path) -> Record:
     sweep = procpar.positive("sw")
     mhz = procpar.positive("reffrq" if procpar.number("reffrq", 0) else "sfrq")
     planned = max(procpar.integer("arraydim", 1), len(values))
+    for name in ("ni", "ni2", "ni3"):
+        if planned > 1 and procpar.number(name, 0) > 1:
+            raise indirect_error(f"{name} is {procpar[name]} in procpar")
     limits.check_limit(planned, limits.MAX_TRACES, "traces")
     dim, coords = _array_coordinates(procpar.get("array", ""), arrays, planned)
     return Record(
         values if planned > 1 else values[0],
         dwell=1 / sweep,
+        hides_filter=True,
         conjugate=True,
         mhz=mhz,
         carrier_ppm=(sweep / 2 - procpar.number("rfl") + procpar.number("rfp")) / mhz,
@@ -53,12 +54,14 @@ def read_varian(folder: Path) -> Record:
 
 
 def _procpar(path: Path) -> dict[str, list[str]]:
-    lines = read_parameter_lines(path)
+    lines = [line.strip() for line in read_parameter_lines(path) if line.strip()] or [""]
     parameters = {}
-    # A definition counts only if a line follows its values, which are then known to be whole.
-    for index in range(len(lines) - 2):
-        if definition := _DEFINITION.fullmatch(lines[index].strip()):
-            values = lines[index + 1].strip().partition(" ")[2].strip()
+    # Each parameter is a definition, its values, and a count of the values that it may take.
+    if not re.match(r"\d+(\s|$)", lines[-1]) or any(map(_DEFINITION.match, lines[-2:])):
+        raise ValueError("procpar is truncated or damaged: copy it again")
+    for index, line in enumerate(lines):
+        if definition := _DEFINITION.fullmatch(line):
+            values = lines[index + 1].partition(" ")[2].strip()
             is_text = values.startswith('"')
             parameters[definition[1]] = [values.strip('"')] if is_text else values.split()
     return parameters
@@ -94,10 +97,12 @@ def _samples(path: Path) -> NDArray:
 def _array_coordinates(array: str, arrays: dict[str, list[str]], n_traces: int) -> tuple[str, dict]:
     """The series' dimension and coordinates: in ``a,(b,c)``, b and c step together, fastest."""
     groups = [re.findall(r"\w+", group) for group in re.findall(r"\([^()]*\)|\w+", array)]
+    if missing := [name for group in groups for name in group if name not in arrays]:
+        raise ValueError(f"procpar is truncated or damaged: the arrayed {missing[0]} is missing")
     try:
         steps = [{name: np.array(arrays[name], float) for name in group} for group in groups]
         sizes = [len(arrays[group[0]]) for group in groups]
-    except (KeyError, IndexError, ValueError):
+    except (IndexError, ValueError):
         return "trace", {}
     if not groups or len(groups) > 16 or math.prod(sizes) != n_traces:
         return "trace", {}
