@@ -1,0 +1,56 @@
+"""The one distribution that the default priors need and PyMC lacks."""
+
+from typing import Any
+
+import pytensor.tensor as pt
+from pymc.distributions.continuous import (
+    BoundedContinuous,
+    _default_transform,
+    bounded_cont_transform,
+)
+from pymc.distributions.dist_math import check_parameters
+from pytensor.tensor.random.op import RandomVariable
+
+
+class LogUniformRV(RandomVariable):
+    name = "log_uniform"
+    signature = "(),(),()->()"
+    dtype = "floatX"
+    _print_name = ("LogUniform", "\\operatorname{LogUniform}")
+
+    @classmethod
+    def rng_fn(cls, rng: Any, lower: Any, upper: Any, shift: Any, size: Any) -> Any:
+        ratio = (upper + shift) / (lower + shift)
+        return (lower + shift) * ratio ** rng.uniform(size=size or ratio.shape) - shift
+
+
+class LogUniform(BoundedContinuous):
+    """Density proportional to 1/(x + shift) from `lower` to `upper`.
+
+    With a `shift` it is flat below that value, so that `lower` can be zero.
+    """
+
+    rv_op = LogUniformRV()
+    bound_args_indices = (2, 3)
+
+    @classmethod
+    def dist(cls, lower: Any, upper: Any, shift: Any = 0.0, **kwargs: Any) -> Any:
+        parameters = [pt.as_tensor(value, dtype="float64") for value in (lower, upper, shift)]
+        return super().dist(parameters, **kwargs)
+
+    def support_point(rv: Any, size: Any, lower: Any, upper: Any, shift: Any) -> Any:
+        return pt.full_like(rv, pt.sqrt((lower + shift) * (upper + shift)) - shift)
+
+    def logp(value: Any, lower: Any, upper: Any, shift: Any) -> Any:
+        density = -pt.log(value + shift) - pt.log(pt.log((upper + shift) / (lower + shift)))
+        return check_parameters(
+            pt.switch((value >= lower) & (value <= upper), density, -float("inf")),
+            lower + shift > 0,
+            lower < upper,
+            msg="0 < lower + shift < upper + shift",
+        )
+
+
+@_default_transform.register(LogUniform)
+def _interval_transform(op: Any, rv: Any) -> Any:
+    return bounded_cont_transform(op, rv, LogUniform.bound_args_indices)

@@ -1,0 +1,1 @@
+"""Mode search, sequential Monte Carlo, jumps between orders, and recovery of amplitudes."""

@@ -1,0 +1,80 @@
+"""Running independent chains on threads, with a progress bar and a prompt Ctrl-C."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from threadpoolctl import ThreadpoolController
+
+Seed = int | np.random.Generator | None
+
+
+def available_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def as_seed(random_seed: Seed) -> int:
+    """An integer that can be stored with a result, and that reproduces it."""
+    if isinstance(random_seed, int | np.integer) and 0 <= random_seed < 2**63:
+        return int(random_seed)
+    return int(np.random.default_rng(random_seed).integers(2**63))
+
+
+def progress_bar(shown: bool) -> Progress:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    return Progress(*columns, console=Console(stderr=True), transient=True, disable=not shown)
+
+
+class Chains:
+    """A context that holds a fit's sampling settings, random numbers, threads and progress."""
+
+    def __init__(
+        self, draws: int, chains: int, cores: int | None, random_seed: Seed, progressbar: bool
+    ) -> None:
+        for name, value in (("draws", draws), ("chains", chains), ("cores", 1 if cores is None else cores)):
+            if not isinstance(value, int | np.integer) or value < 1:
+                raise ValueError(f"{name} must be a positive whole number, not {value!r}")
+        self.draws, self.count, self.seed = int(draws), int(chains), as_seed(random_seed)
+        self.rng, *self.rngs = np.random.default_rng(self.seed).spawn(1 + chains)
+        self._cores = min(cores or available_cores(), chains)
+        self._progress, self._stopped = progress_bar(progressbar), threading.Event()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            # The matrices are small, and BLAS threads would fight the chains for the cores.
+            stack.enter_context(_blas().limit(limits=1))
+            stack.enter_context(self._progress)
+            self._pool = stack.enter_context(ThreadPoolExecutor(self._cores))
+            stack.callback(self._stopped.set)
+            self._task = self._progress.add_task("Searching", total=None)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*error)
+
+    def map[T, R](self, function: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:
+        """Apply `function` to each item on the threads; long ones should call `checkpoint`."""
+        self._progress.update(self._task, description=label, total=len(items), completed=0)
+        futures = [self._pool.submit(function, item) for item in items]
+        for future in futures:
+            future.add_done_callback(lambda _: self._progress.advance(self._task))
+        return [future.result() for future in futures]
+
+    def checkpoint(self) -> None:
+        """End the calling chain if the fit was interrupted."""
+        if self._stopped.is_set():
+            raise CancelledError
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()

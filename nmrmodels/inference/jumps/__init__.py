@@ -1,0 +1,1 @@
+"""A reversible-jump chain over the number of lines, which gives the ratios of evidences."""

@@ -1,0 +1,209 @@
+"""Moves that change the number of lines: birth and death, split and merge.
+
+The lines are an unordered set, whose density is m! times that of labelled lines.
+Proposals are made in frequency and log width, where width = decay + 1/duration.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.inference.jumps.state import (
+    Priors,
+    Walker,
+    any_scale,
+    begin_trial,
+    decide,
+    log_prior_of,
+    pick,
+    prior_quantile,
+    start_of,
+    width_of,
+)
+from nmrmodels.jit import inner_kernel
+
+# A new line comes from the prior, from a spot that the residual marks, or beside another line.
+_FROM_PRIOR, _FROM_SPOT, _BESIDE = 0.2, 0.45, 0.35
+_LOG_WIDTH_SD = 0.8
+_GAP_SCALES = (0.1, 0.35, 1.0, 2.5)  # of a split, in half-widths and in log width
+
+
+@inner_kernel
+def birth_or_death(walker: Walker, rng: np.random.Generator) -> None:
+    begin_trial(walker)
+    priors, count, trial = walker.priors, walker.n_lines[0], walker.trial
+    if rng.random() < 0.5:
+        if count + 1 < len(priors.log_order):
+            _draw_line(walker, trial, count, rng)
+            decide(walker, count + 1, -_log_birth_density(walker, trial, count), rng)
+    elif count > 0:
+        _swap(trial, priors, pick(count, rng), count - 1)
+        decide(walker, count - 1, _log_birth_density(walker, trial, count - 1), rng)
+
+
+@inner_kernel
+def relocate(walker: Walker, rng: np.random.Generator) -> None:
+    """A death and a birth at once, which moves a faint line from one place to another."""
+    begin_trial(walker)
+    count, trial = walker.n_lines[0], walker.trial
+    if count > 0:
+        line = pick(count, rng)
+        _swap(trial, walker.priors, line, count - 1)
+        log_ratio = _log_birth_density(walker, trial, count - 1)
+        _draw_line(walker, trial, count - 1, rng)
+        log_ratio -= _log_birth_density(walker, trial, count - 1)
+        _swap(trial, walker.priors, line, count - 1)
+        decide(walker, count, log_ratio, rng)
+
+
+@inner_kernel
+def split_or_merge(walker: Walker, rng: np.random.Generator) -> None:
+    """Trade a line for two neighbours in frequency that straddle it.
+
+    The two differ by a random gap, a random `share` of which lies on the first one's side,
+    and both are narrowed a little. Share and narrowing are drawn alike in both directions.
+    """
+    begin_trial(walker)
+    priors, count, trial = walker.priors, walker.n_lines[0], walker.trial
+    splitting, share = rng.random() < 0.5, rng.random()
+    narrowing = any_scale(walker.guide.finest, 0.7, rng) * (0.5 + rng.standard_normal())
+    if count == 0 or (splitting and count + 1 == len(priors.log_order)):
+        return
+    line = pick(count, rng)
+    first, at = start_of(priors, line), priors.position
+    if splitting:
+        second, width = start_of(priors, count), width_of(trial, priors, first)
+        gap = _GAP_SCALES[pick(4, rng)] * rng.standard_normal() * width / (2 * math.pi)
+        contrast = _GAP_SCALES[pick(3, rng)] * rng.standard_normal()
+        _draw_from_prior(trial, priors, second, rng)
+        trial[first + at] -= share * gap
+        trial[second + at] = trial[first + at] + gap
+        _set_width(trial, priors, first, width * math.exp(-narrowing - share * contrast))
+        _set_width(trial, priors, second, width_of(trial, priors, first) * math.exp(contrast))
+        if _neighbour(trial, priors, count + 1, line, gap) == count:
+            decide(walker, count + 1, _log_split_ratio(trial, priors, first, second, width, count), rng)
+        return
+
+    other = _neighbour(trial, priors, count, line, rng.random() - 0.5)
+    if other >= 0:
+        second, width = start_of(priors, other), width_of(trial, priors, first)
+        if priors.width >= 0:
+            width *= (width_of(trial, priors, second) / width) ** share * math.exp(narrowing)
+        log_ratio = -_log_split_ratio(trial, priors, first, second, width, count - 1)
+        trial[first + at] += share * (trial[second + at] - trial[first + at])
+        _set_width(trial, priors, first, width)
+        _swap(trial, priors, other, count - 1)
+        decide(walker, count - 1, log_ratio, rng)
+
+
+@inner_kernel
+def _log_split_ratio(
+    values: NDArray, priors: Priors, first: int, second: int, parent_width: float, count: int
+) -> float:
+    """For splitting one of `count` lines into the two that begin at `first` and `second`."""
+    half_width = parent_width / (2 * math.pi)
+    gap = (values[second + priors.position] - values[first + priors.position]) / half_width
+    log_ratio = math.log(count / 2 * half_width / _gap_density(gap, 4))
+    if priors.width >= 0:
+        a, b = width_of(values, priors, first), width_of(values, priors, second)
+        log_ratio += math.log(a * b / parent_width / _gap_density(math.log(b / a), 3))
+    return log_ratio - _log_prior_of_rest(values, priors, second)
+
+
+@inner_kernel
+def _gap_density(gap: float, n_scales: int) -> float:
+    total = 0.0
+    for index in range(n_scales):
+        total += _normal(gap, _GAP_SCALES[index])
+    return total / n_scales
+
+
+@inner_kernel
+def _normal(x: float, sd: float) -> float:
+    return math.exp(-0.5 * (x / sd) ** 2) / (sd * math.sqrt(2 * math.pi))
+
+
+@inner_kernel
+def _neighbour(values: NDArray, priors: Priors, count: int, line: int, side: float) -> int:
+    """The next line up or down in frequency, by the sign of `side`; -1 if there is none."""
+    best, least = -1, np.inf
+    here = values[start_of(priors, line) + priors.position]
+    for other in range(count):
+        distance = side * (values[priors.n_shared + other * priors.stride + priors.position] - here)
+        if 0 < distance < least:
+            best, least = other, distance
+    return best
+
+
+@inner_kernel
+def _draw_line(walker: Walker, values: NDArray, count: int, rng: np.random.Generator) -> None:
+    """Propose line number `count`, given those before it."""
+    priors, spots = walker.priors, walker.guide.spots
+    start, source = start_of(priors, count), rng.random()
+    _draw_from_prior(values, priors, start, rng)
+    if source < _FROM_SPOT:
+        spot = spots[pick(len(spots), rng)]
+        values[start + priors.position] = spot[0] + spot[2] * rng.standard_normal()
+        _set_width(values, priors, start, math.exp(spot[1] + spot[3] * rng.standard_normal()))
+    elif source < _FROM_SPOT + _BESIDE and count > 0:
+        other = start_of(priors, pick(count, rng))
+        width = width_of(values, priors, other)
+        offset = width / (2 * math.pi) * rng.standard_cauchy()
+        values[start + priors.position] = values[other + priors.position] + offset
+        _set_width(values, priors, start, width * math.exp(_LOG_WIDTH_SD * rng.standard_normal()))
+
+
+@inner_kernel
+def _log_birth_density(walker: Walker, values: NDArray, count: int) -> float:
+    """The density with which `_draw_line` proposes line number `count`."""
+    priors, spots = walker.priors, walker.guide.spots
+    start, free_width = start_of(priors, count), priors.width >= 0
+    frequency, width = values[start + priors.position], width_of(values, priors, start)
+    log_width, guided = math.log(width), 0.0
+    for index in range(len(spots)):
+        if abs(frequency - spots[index, 0]) < 9 * spots[index, 2]:
+            density = _FROM_SPOT / len(spots) * _normal(frequency - spots[index, 0], spots[index, 2])
+            guided += density * (_normal(log_width - spots[index, 1], spots[index, 3]) if free_width else 1)
+    for line in range(count):
+        other = priors.n_shared + line * priors.stride
+        other_width = priors.least_width + (values[other + priors.width] if free_width else 0.0)
+        offset = 2 * math.pi * (frequency - values[other + priors.position]) / other_width
+        density = _BESIDE / count * 2 / (other_width * (1 + offset * offset))
+        guided += density * (_normal(math.log(width / other_width), _LOG_WIDTH_SD) if free_width else 1)
+
+    log_prior = log_prior_of(priors, priors.n_shared + priors.position, frequency)
+    if free_width:
+        log_prior += log_prior_of(priors, priors.n_shared + priors.width, values[start + priors.width])
+        guided /= width
+    unguided = (_FROM_PRIOR if count else _FROM_PRIOR + _BESIDE) * math.exp(log_prior)
+    return math.log(unguided + guided) + _log_prior_of_rest(values, priors, start)
+
+
+@inner_kernel
+def _log_prior_of_rest(values: NDArray, priors: Priors, start: int) -> float:
+    """Of a line's parameters other than frequency and width, which are proposed from it."""
+    total = 0.0
+    for index in range(priors.stride):
+        if index != priors.position and index != priors.width:
+            total += log_prior_of(priors, priors.n_shared + index, values[start + index])
+    return total
+
+
+@inner_kernel
+def _draw_from_prior(values: NDArray, priors: Priors, start: int, rng: np.random.Generator) -> None:
+    for index in range(priors.stride):
+        values[start + index] = prior_quantile(priors, priors.n_shared + index, rng.random())
+
+
+@inner_kernel
+def _set_width(values: NDArray, priors: Priors, start: int, width: float) -> None:
+    if priors.width >= 0:
+        values[start + priors.width] = width - priors.least_width
+
+
+@inner_kernel
+def _swap(values: NDArray, priors: Priors, line: int, other: int) -> None:
+    a, b = start_of(priors, line), start_of(priors, other)
+    for index in range(priors.stride):
+        values[a + index], values[b + index] = values[b + index], values[a + index]

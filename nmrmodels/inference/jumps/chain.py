@@ -1,0 +1,86 @@
+"""One reversible-jump chain, and the record of its states."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.inference.jumps.state import Guide, Priors, Walker
+from nmrmodels.inference.jumps.sweep import run_sweeps
+from nmrmodels.inference.jumps.tables import Tables
+from nmrmodels.inference.optimise import Mode
+from nmrmodels.likelihood.design import Design
+from nmrmodels.likelihood.workspace import new_workspace
+
+_SECONDS_BETWEEN_CHECKS = 0.1
+
+
+def sweep_cost(mode: Mode) -> float:
+    """A rough cost of one sweep in seconds, from sizes alone so that a seed fixes the result."""
+    design: Design = mode.fit.design
+    n_lines, columns = len(mode.units), mode.fit.count + 2 * len(design.order_log_prior)
+    parts, signals = len(design.shape_poles), len(mode.fit.system.coefficients)
+    nanoseconds = 1500 + columns**3 / 12 + 60 * design.order_log_prior.size
+    if design.closed_form:
+        nanoseconds += 30 * n_lines * parts**2 + 0.15 * design.n_samples * parts
+    else:
+        nanoseconds += design.n_samples * (3 * parts + signals) * (1 + n_lines / 10)
+        nanoseconds += 60 * design.n_samples * (design.dwell == 0)
+    return 1e-9 * nanoseconds * (len(mode.point) + 2.2 * n_lines + 16)
+
+
+class Chain:
+    """Starts at a mode. `counts`, `log_posterior` and `states` hold a row for each record."""
+
+    def __init__(
+        self, tables: Tables, priors: Priors, guide: Guide, mode: Mode, rng: np.random.Generator
+    ) -> None:
+        target, capacity = tables.target, len(priors.log_order)
+        _, shared, terms = target.parameters(tables.anatomy.draws[:1])
+        state = np.zeros(priors.n_shared + capacity * priors.stride)
+        state[: len(mode.point)] = tables.states(mode.point[None])[0]
+        # The tables end where the priors have all but vanished.
+        edges = priors.edges[tables.anatomy.like(np.arange(len(state)))]
+        state = np.clip(state, edges[:, 0], np.nextafter(edges[:, -1], -np.inf))
+        self._walker = Walker(
+            target.design,
+            *new_workspace(target.design, shared.shape[1], capacity),
+            priors,
+            guide,
+            shared[0],
+            np.tile(terms[0, 0], (capacity, 1)),
+            state,
+            trial=state.copy(),
+            memo=np.full((2, len(state)), np.inf),
+            n_lines=np.array([len(mode.units)]),
+            log_posterior=np.zeros(1),
+            matches=np.zeros((2, len(guide.anchors)), np.int64),
+        )
+        self._rng, self._cost = rng, sweep_cost(mode)
+        self.states, self._trace = np.zeros((0, len(state))), np.zeros((0, 2))
+        self.thinning = 1
+
+    @property
+    def counts(self) -> NDArray:
+        return self._trace[:, 0].astype(int)
+
+    @property
+    def log_posterior(self) -> NDArray:
+        return self._trace[:, 1]
+
+    def states_with(self, n_lines: int) -> NDArray:
+        priors = self._walker.priors
+        return self.states[self.counts == n_lines, : priors.n_shared + n_lines * priors.stride]
+
+    def advance(self, n_records: int, checkpoint: Callable[[], None]) -> None:
+        states, trace = np.empty((n_records, self.states.shape[1])), np.empty((n_records, 2))
+        size = max(1, int(_SECONDS_BETWEEN_CHECKS / (self._cost * self.thinning)))
+        for start in range(0, n_records, size):
+            checkpoint()
+            rows = slice(start, start + size)
+            run_sweeps(self._walker, self.thinning, states[rows], trace[rows], self._rng)
+        self.states, self._trace = np.vstack([self.states, states]), np.vstack([self._trace, trace])
+
+    def keep(self, rows: slice) -> None:
+        """Forget all records but these."""
+        self.states, self._trace = self.states[rows], self._trace[rows]

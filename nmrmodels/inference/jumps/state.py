@@ -1,0 +1,158 @@
+"""The chain's state, and the Metropolis-Hastings step that all its moves share.
+
+The state lists the parameters' values in the order of the target's coordinates: the shared
+ones, then `stride` for each line. Priors come as tables, read off the model's graph.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.jit import inner_kernel
+from nmrmodels.likelihood.design import N_COLUMNS, OWN_PHASE, Design
+from nmrmodels.likelihood.potential import evaluate
+from nmrmodels.likelihood.workspace import Products, System
+
+
+class Priors(NamedTuple):
+    """Each parameter's prior as a histogram, and where its value goes in the kernels' arguments."""
+
+    edges: NDArray  # (parameter, cell + 1)
+    cumulative: NDArray
+    log_density: NDArray  # (parameter, cell)
+    log_order: NDArray  # by number of lines
+    shared_source: NDArray  # the parameter that fills each slot, or -1 for a constant
+    column_source: NDArray
+    n_shared: int
+    stride: int
+    position: int  # which of a line's parameters is its frequency,
+    width: int  # and which its decay; -1 if that is fixed
+    least_width: float  # 1/duration, plus the decay if that is fixed
+    phase: int
+    delay: int
+
+
+class Guide(NamedTuple):
+    """What a mode says about good proposals."""
+
+    spots: NDArray  # likely lines: frequency, log width, and the sd of each
+    anchors: NDArray  # the same for the mode's own lines, most significant first
+    directions: NDArray  # (direction, parameter of the mode): steps of one posterior sd
+    finest: float  # the smallest useful step, relative to a line's width
+
+
+class Walker(NamedTuple):
+    design: Design
+    products: Products
+    system: System
+    priors: Priors
+    guide: Guide
+    shared: NDArray
+    terms: NDArray
+    state: NDArray
+    trial: NDArray
+    memo: NDArray  # the last value of each parameter, and its log prior
+    n_lines: NDArray
+    log_posterior: NDArray
+    matches: NDArray
+
+
+@inner_kernel
+def log_prior_of(priors: Priors, parameter: int, value: float) -> float:
+    edges = priors.edges[parameter]
+    low, high = 0, len(edges) - 1
+    if not edges[low] <= value < edges[high]:
+        return -np.inf
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if edges[middle] <= value else (low, middle)
+    return priors.log_density[parameter, low]
+
+
+@inner_kernel
+def prior_quantile(priors: Priors, parameter: int, level: float) -> float:
+    cumulative, edges = priors.cumulative[parameter], priors.edges[parameter]
+    low, high = 0, len(edges) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if cumulative[middle] <= level else (low, middle)
+    share = (level - cumulative[low]) / (cumulative[high] - cumulative[low])
+    return edges[low] + share * (edges[high] - edges[low])
+
+
+@inner_kernel
+def start_of(priors: Priors, line: int) -> int:
+    """Where a line's parameters begin."""
+    return priors.n_shared + line * priors.stride
+
+
+@inner_kernel
+def width_of(values: NDArray, priors: Priors, start: int) -> float:
+    """The decay of the line that begins at `start`, plus 1/duration."""
+    return priors.least_width + (values[start + priors.width] if priors.width >= 0 else 0.0)
+
+
+@inner_kernel
+def log_posterior(walker: Walker, values: NDArray, n_lines: int) -> float:
+    """Of labelled lines, with the prior of their number."""
+    priors, memo = walker.priors, walker.memo
+    total, parameter = priors.log_order[n_lines], 0
+    if priors.phase >= 0:
+        low, high = priors.edges[priors.phase, 0], priors.edges[priors.phase, -1]
+        if abs(high - low - 2 * math.pi) < 1e-6 and not low <= values[priors.phase] < high:
+            values[priors.phase] = low + (values[priors.phase] - low) % (2 * math.pi)
+    for index in range(priors.n_shared + n_lines * priors.stride):
+        if values[index] != memo[0, index]:
+            memo[0, index] = values[index]
+            memo[1, index] = log_prior_of(priors, parameter, values[index])
+        total += memo[1, index]
+        parameter = parameter + 1 if parameter + 1 < len(priors.edges) else priors.n_shared
+    if total == -np.inf:
+        return total
+
+    shared, terms = walker.shared, walker.terms
+    for slot in range(len(shared)):
+        if priors.shared_source[slot] >= 0:
+            shared[slot] = values[priors.shared_source[slot]]
+    for column in range(N_COLUMNS):
+        source = priors.column_source[column]
+        if source >= 0:
+            stride = priors.stride if source >= priors.n_shared else 0
+            for line in range(n_lines):
+                value = values[source + line * stride]
+                terms[line, column] = math.floor(value) if column == OWN_PHASE else value
+    return total + evaluate(walker.system, walker.products, walker.design, shared, terms[:n_lines])
+
+
+@inner_kernel
+def begin_trial(walker: Walker) -> None:
+    """Copy the state into the trial, for a move to change."""
+    state, trial = walker.state, walker.trial
+    for index in range(walker.priors.n_shared + walker.n_lines[0] * walker.priors.stride):
+        trial[index] = state[index]
+
+
+@inner_kernel
+def decide(walker: Walker, n_lines: int, log_ratio: float, rng: np.random.Generator) -> None:
+    """Accept or reject the trial; `log_ratio` holds the proposal densities and any Jacobian."""
+    if not math.isfinite(log_ratio):
+        return
+    value = log_posterior(walker, walker.trial, n_lines)
+    if -rng.standard_exponential() < value - walker.log_posterior[0] + log_ratio:
+        state, trial = walker.state, walker.trial
+        for index in range(walker.priors.n_shared + n_lines * walker.priors.stride):
+            state[index] = trial[index]
+        walker.n_lines[0], walker.log_posterior[0] = n_lines, value
+
+
+@inner_kernel
+def pick(count: int, rng: np.random.Generator) -> int:
+    return int(rng.random() * count)
+
+
+@inner_kernel
+def any_scale(low: float, high: float, rng: np.random.Generator) -> float:
+    """A log-uniform number, for steps whose right size is unknown."""
+    return low * (high / low) ** rng.random()

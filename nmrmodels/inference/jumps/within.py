@@ -1,0 +1,122 @@
+"""Moves that keep the number of lines."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.inference.jumps.state import (
+    Walker,
+    any_scale,
+    begin_trial,
+    decide,
+    log_prior_of,
+    pick,
+    prior_quantile,
+    start_of,
+    width_of,
+)
+from nmrmodels.jit import inner_kernel
+
+_MATCHING_DISTANCE = 8.0  # in posterior standard deviations
+
+
+@inner_kernel
+def follow_directions(walker: Walker, rng: np.random.Generator) -> None:
+    """Step along each whitened direction of the mode, in the lines that match the mode's."""
+    priors, directions, count = walker.priors, walker.guide.directions, walker.n_lines[0]
+    matches, rematched = walker.matches[0], walker.matches[1]
+    _match(matches, walker, walker.state)
+    for direction in directions:
+        begin_trial(walker)
+        trial, moved = walker.trial, False
+        step = (2.4 if rng.random() < 0.7 else any_scale(0.05, 2.0, rng)) * rng.standard_normal()
+        for index in range(priors.n_shared):
+            trial[index] += step * direction[index]
+            moved |= direction[index] != 0
+        for anchor in range(len(matches)):
+            if matches[anchor] >= 0:
+                source = priors.n_shared + anchor * priors.stride
+                start = priors.n_shared + matches[anchor] * priors.stride
+                for index in range(priors.stride):
+                    trial[start + index] += step * direction[source + index]
+                    moved |= direction[source + index] != 0
+        # The step back must move the same lines.
+        _match(rematched, walker, trial)
+        for anchor in range(len(matches)):
+            moved &= rematched[anchor] == matches[anchor]
+        if moved:
+            decide(walker, count, 0.0, rng)
+
+
+@inner_kernel
+def _match(out: NDArray, walker: Walker, values: NDArray) -> None:
+    """For each anchor in turn the nearest line that is still free, or -1."""
+    priors, anchors = walker.priors, walker.guide.anchors
+    for anchor in range(len(anchors)):
+        centre, sd = anchors[anchor, 0], anchors[anchor, 2]
+        best, least = -1, _MATCHING_DISTANCE**2
+        for line in range(walker.n_lines[0]):
+            start = priors.n_shared + line * priors.stride
+            gap = abs(values[start + priors.position] - centre)
+            if gap < _MATCHING_DISTANCE * sd:
+                log_gap = math.log(width_of(values, priors, start)) - anchors[anchor, 1]
+                distance = (gap / sd) ** 2 + (log_gap / anchors[anchor, 3]) ** 2
+                for earlier in range(anchor):
+                    distance = np.inf if out[earlier] == line else distance
+                if distance < least:
+                    best, least = line, distance
+        out[anchor] = best
+
+
+@inner_kernel
+def nudge_line(walker: Walker, line: int, rng: np.random.Generator) -> None:
+    """Step in one line's frequency and width, at a random scale."""
+    begin_trial(walker)
+    priors, trial = walker.priors, walker.trial
+    start, log_ratio = start_of(priors, line), 0.0
+    scale, width = any_scale(walker.guide.finest, 2.0, rng), width_of(trial, priors, start)
+    if priors.width >= 0:
+        log_ratio = scale * rng.standard_normal()
+        trial[start + priors.width] += width * math.expm1(log_ratio)
+    # The geometric mean of the two widths is the same on the way back.
+    half_width = width * math.exp(log_ratio / 2) / (2 * math.pi)
+    trial[start + priors.position] += scale * half_width * rng.standard_normal()
+    decide(walker, walker.n_lines[0], log_ratio, rng)
+
+
+@inner_kernel
+def nudge_parameter(walker: Walker, index: int, parameter: int, rng: np.random.Generator) -> None:
+    """Redraw one value from its prior, or step in it, by a factor or by an amount."""
+    begin_trial(walker)
+    priors, trial, kind = walker.priors, walker.trial, rng.random()
+    scale, log_ratio = any_scale(walker.guide.finest, 2.0, rng) * rng.standard_normal(), 0.0
+    if kind < 0.4:
+        log_ratio = log_prior_of(priors, parameter, trial[index])
+        trial[index] = prior_quantile(priors, parameter, rng.random())
+        log_ratio -= log_prior_of(priors, parameter, trial[index])
+    elif priors.edges[parameter, 0] >= 0 and kind < 0.8:
+        log_ratio = any_scale(0.1, 2.0, rng) * rng.standard_normal()
+        trial[index] *= math.exp(log_ratio)
+    else:
+        quartiles = prior_quantile(priors, parameter, 0.25), prior_quantile(priors, parameter, 0.75)
+        trial[index] += scale * (quartiles[1] - quartiles[0])
+    decide(walker, walker.n_lines[0], log_ratio, rng)
+
+
+@inner_kernel
+def pivot_delay(walker: Walker, rng: np.random.Generator) -> None:
+    """Change the delay and keep one line's phase; at times so far that another line flips sign."""
+    begin_trial(walker)
+    priors, count, trial = walker.priors, walker.n_lines[0], walker.trial
+    if priors.phase < 0 or priors.delay < 0 or count == 0:
+        return
+    pivot = trial[start_of(priors, pick(count, rng)) + priors.position]
+    other = trial[start_of(priors, pick(count, rng)) + priors.position]
+    spread = prior_quantile(priors, priors.delay, 0.84) - prior_quantile(priors, priors.delay, 0.5)
+    change = spread * any_scale(0.05, 2.0, rng) * rng.standard_normal()
+    if abs(other - pivot) * spread > 0.1:
+        change = math.copysign(1 + pick(2, rng), change) / (2 * (other - pivot))
+    trial[priors.delay] += change
+    trial[priors.phase] -= 2 * math.pi * pivot * change
+    decide(walker, count, 0.0, rng)

@@ -1,0 +1,142 @@
+"""The distribution that SMC starts from: heavy-tailed fits to the posterior's modes.
+
+Relabelling lines, or turning the common phase by π, copies a mode many times. Each `Patch`
+therefore maps a point to its own copy first, and shares its mass equally among the copies.
+Its density is then that of the whole labelled space, and the evidence counts every copy once.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.inference.anatomy import Anatomy
+from nmrmodels.inference.matching import match_greedily
+from nmrmodels.inference.optimise import Mode
+from nmrmodels.inference.student import Student, StudentMixture, log_sum_exp
+
+Wanderers = Mapping[Hashable, StudentMixture]
+
+SOLVENT = "solvent"
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """One mode: a Student-t in the `anchored` coordinates, and blocks that wander on their own."""
+
+    mode: Mode
+    anchored: NDArray  # a periodic phase comes last
+    student: Student
+    wandering: list[tuple[Hashable, NDArray]]
+
+    @classmethod
+    def about(cls, mode: Mode) -> "Patch":
+        anatomy, size = mode.problem.anatomy, len(mode.point)
+        wandering: list[tuple[Hashable, NDArray]] = [
+            (mode.units[index].group, mode.units[index].coordinates)
+            for index in sorted(mode.problem.absent)
+            if len(mode.units[index].coordinates)
+        ]
+        # Polynomials make up for a wrong solvent frequency or decay, so these have many modes.
+        wandering += [(SOLVENT, anatomy.solvent)] if len(anatomy.solvent) else []
+        last = [anatomy.phase] if anatomy.period else []
+        rest = np.setdiff1d(np.arange(size), np.concatenate([last, *(c for _, c in wandering)]))
+        anchored = np.append(rest, last).astype(int)
+        narrowing = np.where(anatomy.target.is_binary(size), 0.6, 1.0)
+        scale = (mode.covariance * np.outer(narrowing, narrowing))[np.ix_(anchored, anchored)]
+        return cls(mode, anchored, Student(mode.point[anchored], scale), wandering)
+
+    @property
+    def anatomy(self) -> Anatomy:
+        return self.mode.problem.anatomy
+
+    def own_copy(self, points: NDArray) -> NDArray:
+        """The equivalent points whose labels and phase are those of this patch."""
+        points = points.copy()
+        for coordinates, centres, scales in self._anchors:
+            lines = np.ascontiguousarray(points[:, coordinates])
+            order = match_greedily(lines, centres, scales)
+            points[:, coordinates] = np.take_along_axis(lines, order[..., None], axis=1)
+        if period := self.anatomy.period:
+            # The phase is wrapped about its mean given the rest, as it is tied to the delay.
+            gap = self.student.whiten(points[:, self.anchored])[:, -1] * self.student.root[-1, -1]
+            points[:, self.anchored[-1]] -= period * np.rint(gap / period)
+        return points
+
+    def holds(self, points: NDArray) -> NDArray:
+        return (self.own_copy(points) == points).all(axis=1)
+
+    def log_density(self, points: NDArray, wanderers: Wanderers) -> NDArray:
+        points = self.own_copy(points)
+        total = self.student.log_density(points[:, self.anchored]) - self.mode.log_copies
+        for key, coordinates in self.wandering:
+            total += wanderers[key].log_density(points[:, coordinates])
+        return total
+
+    def draw(self, count: int, wanderers: Wanderers, rng: np.random.Generator) -> NDArray:
+        points = np.empty((count, len(self.mode.point)))
+        points[:, self.anchored] = self.student.draw(count, rng)
+        for key, coordinates in self.wandering:
+            points[:, coordinates] = wanderers[key].draw(count, rng)
+        return points
+
+    @cached_property
+    def _anchors(self) -> list[tuple[NDArray, NDArray, NDArray]]:
+        """For each group: its units' coordinates, anchored units first, and where those lie."""
+        mode, anchors = self.mode, []
+        mean, sd = np.zeros((2, len(mode.point)))
+        mean[self.anchored], sd[self.anchored] = self.student.mean, np.diag(self.student.scale) ** 0.5
+        for group in self.anatomy.groups(len(mode.point)):
+            present = [index for index in group if index not in mode.problem.absent]
+            present.sort(key=mode.unit_significance, reverse=True)
+            absent = [index for index in group if index in mode.problem.absent]
+            coordinates = np.array([mode.units[index].coordinates for index in present + absent])
+            anchors.append((coordinates, mean[coordinates[: len(present)]], sd[coordinates[: len(present)]]))
+        return anchors
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A mixture of patches. Draws that leave their patch's copy are void, and have weight zero."""
+
+    patches: list[Patch]
+    weights: NDArray
+    wanderers: Wanderers
+
+    def log_parts(self, points: NDArray) -> NDArray:
+        """Each patch's weighted log density, of shape (point, patch)."""
+        parts = [patch.log_density(points, self.wanderers) for patch in self.patches]
+        return np.array(parts).T + np.log(self.weights)
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+        """Points, and which of them are not void."""
+        counts = rng.multinomial(count, self.weights)
+        blocks = [p.draw(n, self.wanderers, rng) for p, n in zip(self.patches, counts, strict=True)]
+        valid = [patch.holds(block) for patch, block in zip(self.patches, blocks, strict=True)]
+        order = rng.permutation(count)
+        return np.vstack(blocks)[order], np.concatenate(valid)[order]
+
+    def refit(self, points: NDArray, rng: np.random.Generator) -> "Reference":
+        """One step of EM towards draws from the posterior."""
+        parts = self.log_parts(points)
+        # Particles are not independent, so each counts for less than one draw.
+        shares = 0.3 * np.exp(parts - log_sum_exp(parts)[:, None])
+        patches, visits = [], {key: ([], []) for key in self.wanderers}  # type: ignore[var-annotated]
+        for patch, share in zip(self.patches, shares.T, strict=True):
+            own, share = patch.own_copy(points[share > 1e-3]), share[share > 1e-3]
+            patches.append(replace(patch, student=patch.student.refit(own[:, patch.anchored], share)))
+            for key, coordinates in patch.wandering:
+                visits[key][0].append(own[:, coordinates])
+                visits[key][1].append(share)
+        wanderers = {
+            key: self.wanderers[key].refit(np.vstack(places), np.concatenate(worth), rng)
+            for key, (places, worth) in visits.items()
+        }
+        return Reference(patches, with_floor(shares.sum(axis=0)), wanderers)
+
+
+def with_floor(weights: NDArray) -> NDArray:
+    """Normalised weights, none so small that its patch would never be tried."""
+    return 0.95 * weights / weights.sum() + 0.05 / len(weights)

@@ -1,0 +1,42 @@
+"""How the package compiles its Numba kernels."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# All of fastmath except "no NaN" and "no infinity": both mean a rejected point here.
+_FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
+
+_LIKELIHOOD = Path(__file__).parent / "likelihood"
+
+
+@cache
+def source_version(folder: Path = _LIKELIHOOD) -> int:
+    """A number that changes with any kernel that the kernels in `folder` can call."""
+    files = sorted({*_LIKELIHOOD.glob("*.py"), *folder.glob("*.py")})
+    sources = (file.read_bytes() for file in files)
+    digest = hashlib.sha256(b"".join(text for text in sources if b"nmrmodels.jit" in text))
+    return int(digest.hexdigest()[:8], 16)
+
+
+def kernel(function: Callable) -> Any:
+    """Compile a function that Python calls; it releases the GIL, so chains can be threads."""
+    return _compile(function, nogil=True)
+
+
+def inner_kernel(function: Callable) -> Any:
+    """Compile a function that only kernels call, and that allocates nothing.
+
+    Counting references to its array arguments would cost as much as its arithmetic.
+    """
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def _compile(function: Callable, **options: bool) -> Any:
+    # Numba's cache watches a function's own file, but not those of the functions it calls.
+    function.__qualname__ += f"_{source_version(Path(function.__code__.co_filename).parent)}"
+    return numba.njit(function, cache=True, error_model="numpy", fastmath=_FASTMATH, **options)

@@ -1,0 +1,1 @@
+"""The documented models, each an ordinary ``pm.Model``."""

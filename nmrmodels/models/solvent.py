@@ -1,0 +1,69 @@
+"""Big Peak/Little Peak: small lines beside a large, misshapen solvent line."""
+
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from nmrmodels.components import Solvent
+from nmrmodels.fid import Window
+from nmrmodels.models.options import LineSpec, Recipe
+
+
+def solvent_model(
+    fid: xr.DataArray,
+    lines: LineSpec,
+    solvent: Window | None = None,
+    *,
+    max_order: int = Solvent.max_order,
+    expected_decay: float | None = None,
+    **options: Any,
+) -> pm.Model:
+    """Little lines, plus a solvent whose amplitude and phase drift as polynomials in time.
+
+    Parameters
+    ----------
+    lines
+        As for `lines_model`, whose other keywords apply too.
+    solvent
+        The window that holds the solvent. With None it is a complex trend.
+    max_order
+        The most terms that either polynomial may have.
+    expected_decay
+        If given, in 1/s, the little lines' decay is half-normal with 3 times this scale and
+        cut at 10 times it. By default it has the broad prior of `lines_model`.
+    """
+    names = ["solvent_beta", "n_cos", "n_sin"]
+    names += [] if solvent is None else ["solvent_frequency", "solvent_decay"]
+    recipe = Recipe(fid, lines, options, more_priors=names)
+    defaults: dict[str, Any] = {"frequency": _about_centre} if recipe.windows else {}
+    if expected_decay is not None:
+        if not expected_decay > 0:
+            raise ValueError(f"expected_decay must be positive, not {expected_decay}")
+        defaults["decay"] = pm.TruncatedNormal.dist(
+            0, 3 * expected_decay, lower=0, upper=10 * expected_decay
+        )
+    window = None if solvent is None else recipe.window(solvent)
+
+    with pm.Model(model=None) as model:
+        frequency = decay = 0.0
+        if window:
+            width = window[1] - window[0]
+            frequency = recipe.parameter("solvent_frequency", _about_centre(*window))
+            decay = recipe.parameter(
+                "solvent_decay", pm.TruncatedNormal.dist(width / 2, width, lower=0, upper=10 * width)
+            )
+        big_peak = Solvent(
+            frequency,
+            decay,
+            max_order=max_order,
+            n_cos=recipe.priors.get("n_cos"),
+            n_sin=recipe.priors.get("n_sin"),
+            beta=recipe.beta("solvent_beta"),
+        )
+        recipe.observe("solvent", [*recipe.lines(**defaults), big_peak], solvent=window)
+    return model
+
+
+def _about_centre(low: Any, high: Any) -> Any:
+    return pm.TruncatedNormal.dist((low + high) / 2, (high - low) / 3, lower=low, upper=high)
