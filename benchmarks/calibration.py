@@ -1,0 +1,112 @@
+"""Simulation-based calibration: the truth's rank in the posterior, over data drawn from the prior.
+
+The band is 99% for each quantity, so among some forty quantities an exact sampler leaves it
+once in about every third study. Models that are not named keep their stored results.
+"""
+
+import argparse
+from collections import defaultdict
+
+import numpy as np
+import pymc as pm
+
+import nmrmodels as nm
+from benchmarks import package, prior_draws, ranks, records
+
+MODELS = ("lines", "correlated", "ratio", "solvent", "count")
+
+
+def fit(model, fid, integrate_sigma, **settings):
+    tables = {"solvent": prior_draws.SOLVENT_PRIORS, "count": prior_draws.COUNT_PRIORS}
+    priors = {
+        name: pm.LogNormal.dist(np.log(median), sd)
+        for name, (median, sd) in tables.get(model, prior_draws.LINE_PRIORS).items()
+        if not (name == "sigma" and integrate_sigma)
+    }
+    windows = prior_draws.WINDOWS
+    if model == "count":
+        return nm.find_resonances(fid, max_lines=prior_draws.MAX_LINES, priors=priors, **settings)
+    if model == "ratio":
+        built = nm.ratio_model(fid, *prior_draws.RATIO_WINDOWS, priors=priors)
+    elif model == "solvent":
+        solvent = {"solvent": prior_draws.SOLVENT_WINDOW, "max_order": prior_draws.MAX_ORDER}
+        built = nm.solvent_model(fid, windows, priors=priors, **solvent)
+    else:
+        built = nm.lines_model(fid, windows, correlated_noise=model == "correlated", priors=priors)
+    return nm.sample(built, **settings)
+
+
+def parameter_ranks(rng, result, truth):
+    for name, value in truth.items():
+        draws = package.draws(result, name)
+        if name == "amplitude":
+            draws = np.abs(draws)
+        if np.ndim(value) == 0:
+            yield name, ranks.fractional_rank(rng, draws, value)
+        else:
+            for line, true in enumerate(value):
+                yield f"{name}[{line}]", ranks.fractional_rank(rng, draws[:, line], true)
+
+
+def reliability(probability, counts):
+    """Among counts given a probability in each bin, how often the count was the true one."""
+    happened = np.arange(probability.shape[1]) == np.array(counts)[:, None]
+    bins = np.digitize(probability, [0.05, 0.3, 0.7, 0.95])
+    return [
+        {
+            "stated": probability[bins == i].mean(),
+            "observed": happened[bins == i].mean(),
+            "cases": np.sum(bins == i),
+        }
+        for i in np.unique(bins)
+    ]
+
+
+def study(model, sets, integrate_sigma):
+    found, probabilities, counts, warned = defaultdict(list), [], [], 0
+    for seed in range(sets):
+        rng = np.random.default_rng([MODELS.index(model), seed])
+        values, truth = getattr(prior_draws, model)(rng)
+        fid = nm.as_fid(values, dwell=prior_draws.DWELL)
+        # Fits that warn are kept: leaving them out would flatter the sampler.
+        result, _, messages = package.timed(fit, model, fid, integrate_sigma, random_seed=seed)
+        warned += bool(messages)
+        if model == "count":
+            p = np.nan_to_num(package.by_count(result, "probability", prior_draws.MAX_LINES + 1))
+            m = truth["n_lines"]
+            found["n_lines"].append(p[:m].sum() + rng.random() * p[m])  # a count's ties, broken
+            probabilities.append(p)
+            counts.append(m)
+        else:
+            for name, rank in parameter_ranks(rng, result, truth):
+                found[name].append(rank)
+    record = {"sets": sets, "integrate_sigma": integrate_sigma, "fits_warned": warned}
+    record["quantities"] = {name: ranks.judge(values) for name, values in found.items()}
+    if counts:
+        record["reliability"] = reliability(np.array(probabilities), counts)
+    return record | {"ranks": {name: np.round(values, 4) for name, values in found.items()}}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", nargs="+", choices=MODELS, default=MODELS)
+    parser.add_argument("--sets", type=int, default=300)
+    parser.add_argument(
+        "--integrate-sigma",
+        action="store_true",
+        help="fit with the default prior 1/σ; ranks stay uniform, as amplitudes scale with σ",
+    )
+    args = parser.parse_args()
+    models = records.load("calibration").get("models", {})
+    for model in args.model:
+        models[model] = study(model, args.sets, args.integrate_sigma)
+        for name, verdict in models[model]["quantities"].items():
+            p_value, coverage = verdict["p_value"], verdict["coverage_95"]
+            print(f"{model:11}{name:18} p = {p_value:.3f}, coverage {coverage:.1%}", flush=True)
+        records.save("calibration", {"models": models})
+    figure = ranks.plot({model: record["ranks"] for model, record in models.items()})
+    records.save_figure(figure, "calibration")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""Small FIDs drawn from proper priors, in NumPy alone, for simulation-based calibration.
+
+Each function takes a generator and returns the samples and a dict of true values. Parameters that
+are not in a table below follow the package's default priors, which the calibration thus tests.
+"""
+
+import numpy as np
+
+from benchmarks.signals import basis
+
+DWELL = 1e-3
+TIME = DWELL * np.arange(96)
+WINDOWS = [(-160.0, -120.0), (100.0, 140.0)]
+RATIO_WINDOWS = [(40.0, 55.0), (55.0, 70.0)]  # numerator, denominator; the lines overlap
+SOLVENT_WINDOW = (-10.0, 10.0)
+MAX_ORDER, MAX_LINES = 4, 3
+
+# Log-normal priors as (median, standard deviation of the logarithm). A line's signal-to-noise
+# ratio is about 1/β; the count's β is large so that many of its data sets are ambiguous.
+LINE_PRIORS = {"decay": (25.0, 0.5), "beta": (0.03, 0.5), "sigma": (1.0, 0.3)}
+COUNT_PRIORS = LINE_PRIORS | {"beta": (0.12, 0.5)}
+SOLVENT_PRIORS = LINE_PRIORS | {"solvent_decay": (15.0, 0.3), "solvent_beta": (0.002, 0.5)}
+
+
+def lines(rng):
+    truth, clean = _common_phase(rng, LINE_PRIORS, _uniform_in(rng, WINDOWS))
+    return clean + _noise(rng, truth["sigma"]), truth
+
+
+def correlated(rng):
+    truth, clean = _common_phase(rng, LINE_PRIORS, _uniform_in(rng, WINDOWS))
+    truth["rho"] = rng.uniform(-1, 1)
+    return clean + _noise(rng, truth["sigma"], truth["rho"]), truth
+
+
+def ratio(rng):
+    truth = _log_normals(rng, LINE_PRIORS, 2)
+    truth |= {"frequency": _uniform_in(rng, RATIO_WINDOWS), "ratio": abs(rng.standard_cauchy())}
+    weights = np.array([truth["ratio"], 1.0])
+    pair = basis(TIME, truth["frequency"], truth["decay"]) @ weights
+    real, imag = _amplitudes(rng, np.column_stack([pair, 1j * pair]), truth["sigma"], truth["beta"])
+    truth["amplitude"] = np.hypot(real, imag) * weights
+    return (real + 1j * imag) * pair + _noise(rng, truth["sigma"]), truth
+
+
+def solvent(rng):
+    frequency = np.array([_normal_in(rng, window) for window in WINDOWS])
+    truth, clean = _common_phase(rng, SOLVENT_PRIORS, frequency)
+    truth["solvent_frequency"] = _normal_in(rng, SOLVENT_WINDOW)
+    n_cos, n_sin = (_geometric(rng, 1, MAX_ORDER) for _ in range(2))
+    # QR makes the polynomials orthonormal under the weight exp(−2·solvent_decay·t).
+    powers = np.vander(TIME / TIME[-1], MAX_ORDER, increasing=True)
+    envelopes = np.linalg.qr(powers * np.exp(-truth["solvent_decay"] * TIME)[:, None]).Q
+    columns = np.hstack([envelopes[:, :n_cos], 1j * envelopes[:, :n_sin]])
+    columns *= np.exp(2j * np.pi * truth["solvent_frequency"] * TIME)[:, None]
+    clean += columns @ _amplitudes(rng, columns, truth["sigma"], truth["solvent_beta"])
+    return clean + _noise(rng, truth["sigma"]), truth
+
+
+def count(rng):
+    m = _geometric(rng, 0, MAX_LINES)
+    truth, clean = _common_phase(rng, COUNT_PRIORS, rng.uniform(-0.5, 0.5, m) / DWELL)
+    return clean + _noise(rng, truth["sigma"]), {"n_lines": m}
+
+
+def _common_phase(rng, priors, frequency):
+    truth = _log_normals(rng, priors, len(frequency))
+    phase, delay = rng.uniform(0, 2 * np.pi), rng.normal(0, 3 * DWELL)
+    columns = basis(TIME, frequency, truth["decay"])
+    columns *= np.exp(1j * (phase + 2 * np.pi * frequency * delay))
+    amplitude = _amplitudes(rng, columns, truth["sigma"], truth["beta"])
+    # The sign of an amplitude trades with the phase and the delay, so only its size is ranked.
+    return truth | {"frequency": frequency, "amplitude": np.abs(amplitude)}, columns @ amplitude
+
+
+def _log_normals(rng, priors, n_lines):
+    return {
+        name: rng.lognormal(np.log(median), sd, n_lines if name == "decay" else None)
+        for name, (median, sd) in priors.items()
+    }
+
+
+def _amplitudes(rng, columns, sigma, beta):
+    """Normal(0, σ²/(β²·Gₖₖ))."""
+    return rng.normal(0, sigma / (beta * np.linalg.norm(columns, axis=0)))
+
+
+def _noise(rng, sigma, rho=0.0):
+    x, y = sigma * rng.standard_normal((2, len(TIME)))
+    return x + 1j * (rho * x + np.sqrt(1 - rho**2) * y)
+
+
+def _uniform_in(rng, windows):
+    return rng.uniform(*np.transpose(windows))
+
+
+def _normal_in(rng, window):
+    """Normal about the window's centre with a third of its width as deviation, cut to it."""
+    low, high = window
+    while not low < (value := rng.normal((low + high) / 2, (high - low) / 3)) < high:
+        pass
+    return value
+
+
+def _geometric(rng, low, high):
+    """P(n) ∝ e⁻ⁿ on low..high."""
+    values = np.arange(low, high + 1)
+    return rng.choice(values, p=np.exp(-values) / np.exp(-values).sum())
