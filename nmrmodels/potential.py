@@ -12,7 +12,16 @@ from pytensor.graph import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from nmrmodels.components import Basis, Component, Lines, Offset, SharedShape, Solvent, Sum, as_float
+from nmrmodels.components import (
+    Basis,
+    Component,
+    Lines,
+    Offset,
+    SharedShape,
+    Solvent,
+    Sum,
+    as_float,
+)
 from nmrmodels.fid import Window, check_unit, is_evenly_spaced, single_trace, to_hertz
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.build import Structure, make_design

@@ -35,7 +35,8 @@ def check_prior_names(priors: Priors | None, valid: Collection[str]) -> dict[str
     if unknown:
         raise ValueError(
             f"unknown prior name {', '.join(map(repr, unknown))}; "
-            f"with these options the valid names are {', '.join(sorted(set(valid)))}"
+            f"with these options the valid names are {', '.join(sorted(set(valid)))} "
+            "(and n_lines in find_resonances)"
         )
     return dict(priors or {})
 

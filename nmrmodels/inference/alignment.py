@@ -27,7 +27,9 @@ def aligned_modes(mode: Mode, count: int, margin: float) -> list[Mode]:
     best = np.argsort(-values)[:count]
     if anatomy.period is None and anatomy.phase is not None:
         best = np.argsort(-values)[: 3 * count]  # each twin is a mode of its own
-    return [climb(problem, starts[index]) for index in best if values[index] >= values.max() - margin]
+    return [
+        climb(problem, starts[index]) for index in best if values[index] >= values.max() - margin
+    ]
 
 
 def _starting_points(mode: Mode, count: int) -> NDArray:
@@ -37,7 +39,9 @@ def _starting_points(mode: Mode, count: int) -> NDArray:
     first = np.flatnonzero(fit.terms[:, layout.STARTS_LINE])
     signals, frequency = fit.signal_of_term[first], fit.terms[first, layout.FREQUENCY]
     coefficients = fit.system.coefficients[signals]
-    weights = np.abs(coefficients) ** 2 * fit.products.hermitian[signals, signals].real / fit.variance
+    weights = (
+        np.abs(coefficients) ** 2 * fit.products.hermitian[signals, signals].real / fit.variance
+    )
     # Overlapping lines have large amplitudes, but uncertain phases.
     weights = np.minimum(weights, 4 * mode.significance[signals])
     angles = np.angle(coefficients)
@@ -50,11 +54,16 @@ def _starting_points(mode: Mode, count: int) -> NDArray:
     for subset in subsets:
         for delay in _best_delays(delays, np.abs(turns @ subset) / 4 + log_prior, count):
             chosen.append(delay)
-            phases.append(np.angle(np.exp(2j * (angles - 2 * np.pi * delay * frequency)) @ subset) / 2)
+            phases.append(
+                np.angle(np.exp(2j * (angles - 2 * np.pi * delay * frequency)) @ subset) / 2
+            )
 
     twins = {None: [0, -1, 1, 2], np.pi: [0], 2 * np.pi: [0, 1]}[anatomy.period]
     twins = [0] if anatomy.phase is None else twins
-    delay, phase = np.repeat(chosen, len(twins)), np.add.outer(phases, np.pi * np.array(twins)).ravel()
+    delay, phase = (
+        np.repeat(chosen, len(twins)),
+        np.add.outer(phases, np.pi * np.array(twins)).ravel(),
+    )
     points = np.tile(mode.point, (len(delay), 1))
     if anatomy.delay is not None:
         anatomy.steer(points, anatomy.delay, 0, layout.DELAY, delay)

@@ -107,7 +107,9 @@ class Anatomy:
         start = self.target.n_shared
         if not self.any_count:
             return coordinates
-        return np.where(coordinates < start, coordinates, start + (coordinates - start) % self.target.per_line)
+        return np.where(
+            coordinates < start, coordinates, start + (coordinates - start) % self.target.per_line
+        )
 
     def loose_coordinates(self) -> NDArray:
         """Coordinates that shape the signal, but that no peak in a spectrum points to."""
@@ -121,10 +123,16 @@ class Anatomy:
             loose[self.target.n_shared :] = False
         return np.flatnonzero(loose & ~self.binary)
 
-    def steer(self, points: NDArray, coordinate: int, term: int, column: int, wanted: NDArray) -> None:
-        """Move one coordinate of each point, in place, until a term's column is as `wanted`."""
+    def axis_of(self, coordinate: int, term: int, column: int) -> Axis:
+        """How one column of a term follows a coordinate, for points of any length."""
         like = int(self.like(np.array(coordinate)))
-        axis = self.axis(like, (0 if self.any_count else term, column))
+        return self.axis(like, (0 if self.any_count else int(term), column))
+
+    def steer(
+        self, points: NDArray, coordinate: int, term: int, column: int, wanted: NDArray
+    ) -> None:
+        """Move one coordinate of each point, in place, until a term's column is as `wanted`."""
+        axis = self.axis_of(coordinate, term, column)
         aim = np.array(np.broadcast_to(wanted, len(points)))
         for _ in range(2):  # the table is coarse, and other coordinates may shift the value
             points[:, coordinate] = np.interp(aim, axis.value, axis.coordinate)
@@ -133,7 +141,9 @@ class Anatomy:
 
     def _tabulate(self, coordinate: int, slot: int | tuple[int, int]) -> Axis:
         """`slot` indexes ``shared``, or as a pair ``terms``."""
-        grid = self._centre[coordinate] + self._spread[coordinate] * np.linspace(-12, 12, _AXIS_POINTS)
+        grid = self._centre[coordinate] + self._spread[coordinate] * np.linspace(
+            -12, 12, _AXIS_POINTS
+        )
         if coordinate == self.phase and self.period:
             grid = np.linspace(-np.pi, np.pi, _AXIS_POINTS) * (1 - 1e-12)
         points = np.tile(self._centre, (len(grid), 1))
@@ -150,7 +160,9 @@ class Anatomy:
 
     def _influences(self) -> tuple[NDArray, NDArray]:
         step = np.where(self.binary, -2 * self._base, 0.1 * self._spread)
-        _, shared, terms = self.target.parameters(np.vstack([self._base, self._base + np.diag(step)]))
+        _, shared, terms = self.target.parameters(
+            np.vstack([self._base, self._base + np.diag(step)])
+        )
         return _differs(shared[1:], shared[0]), _differs(terms[1:], terms[0])
 
     def _find_units(self, sample: Parameters) -> list[Unit]:
@@ -174,7 +186,15 @@ class Anatomy:
             margin = 0.1 * np.ptp(frequencies)
             reach = frequencies.min() - margin, frequencies.max() + margin
             units.append(
-                Unit(np.flatnonzero(inside), owned, position, _largest(moved[:, column]), column, reach, label)
+                Unit(
+                    np.flatnonzero(inside),
+                    owned,
+                    position,
+                    _largest(moved[:, column]),
+                    column,
+                    reach,
+                    label,
+                )
             )
         return units
 
@@ -193,11 +213,18 @@ class Anatomy:
 
     def _exchanges(self, first: Unit, second: Unit, points: NDArray, before: Parameters) -> bool:
         swapped, terms = points.copy(), before.terms.copy()
-        for array, a, b in ((swapped, first.coordinates, second.coordinates), (terms, first.terms, second.terms)):
+        for array, a, b in (
+            (swapped, first.coordinates, second.coordinates),
+            (terms, first.terms, second.terms),
+        ):
             array[:, np.r_[a, b]] = array[:, np.r_[b, a]]
         after = self.target.parameters(swapped)
         same_prior = np.allclose(after.log_prior, before.log_prior, rtol=0, atol=1e-8)
-        return same_prior and np.isfinite(after.log_prior[0]) and not _differs(after.terms, terms).any()
+        return (
+            same_prior
+            and np.isfinite(after.log_prior[0])
+            and not _differs(after.terms, terms).any()
+        )
 
     def _sole_driver(self, column: int) -> int | None:
         """The one coordinate that sets this column of every term, and nothing else."""
@@ -231,7 +258,9 @@ def _largest(sizes: NDArray) -> int | None:
 
 
 def _could_exchange(first: Unit, second: Unit) -> bool:
-    alike = len(first.terms) == len(second.terms) and len(first.coordinates) == len(second.coordinates)
+    alike = len(first.terms) == len(second.terms) and len(first.coordinates) == len(
+        second.coordinates
+    )
     return alike and len(first.coordinates) > 0 and overlaps(first, second)
 
 

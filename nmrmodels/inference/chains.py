@@ -39,7 +39,11 @@ class Chains:
     def __init__(
         self, draws: int, chains: int, cores: int | None, random_seed: Seed, progressbar: bool
     ) -> None:
-        for name, value in (("draws", draws), ("chains", chains), ("cores", 1 if cores is None else cores)):
+        for name, value in (
+            ("draws", draws),
+            ("chains", chains),
+            ("cores", 1 if cores is None else cores),
+        ):
             if not isinstance(value, int | np.integer) or value < 1:
                 raise ValueError(f"{name} must be a positive whole number, not {value!r}")
         self.draws, self.count, self.seed = int(draws), int(chains), as_seed(random_seed)

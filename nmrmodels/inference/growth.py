@@ -3,11 +3,25 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nmrmodels.inference.alignment import aligned_modes
 from nmrmodels.inference.anatomy import Anatomy
+from nmrmodels.inference.jumps.guide import Rival
 from nmrmodels.inference.optimise import Mode, Problem, climb
-from nmrmodels.inference.placement import ROUGH, clear_peaks, place, put_on_peaks
-from nmrmodels.inference.search import DOUBTFUL, best_aligned, first_mode
-from nmrmodels.likelihood.design import OWN_PHASE
+from nmrmodels.inference.placement import (
+    DOUBTFUL,
+    ROUGH,
+    clear_peaks,
+    doubtful_pairs,
+    place,
+    put_on_peaks,
+    shaken,
+    splits,
+)
+from nmrmodels.inference.search import best_aligned, coincide, first_mode
+from nmrmodels.likelihood.design import FREQUENCY, OWN_PHASE
+
+_MAX_RIVALS = 6
+_RIVAL_MARGIN = 9.0  # in log posterior
 
 
 class Growth:
@@ -36,6 +50,37 @@ class Growth:
             if mode is grown:
                 break
         return climb(mode.problem, mode.point)
+
+    def rivals(self, mode: Mode) -> list[Rival]:
+        """Modes of comparable merit: with another delay, a pair rearranged or a line split."""
+        found, count = [], len(mode.units)
+        if count > 1 and self.anatomy.phase is not None:
+            aliases = aligned_modes(mode, _MAX_RIVALS, margin=4 * _RIVAL_MARGIN)
+            found += [Rival(other, [], []) for other in aliases if not coincide(other, mode)]
+        for first, second in doubtful_pairs(mode)[:_MAX_RIVALS]:
+            merged = self._without(mode, first)
+            found.append(Rival(merged, [first, second], [second - (second > first)]))
+            if self.merit(merged) > self.merit(mode) - 3 * _RIVAL_MARGIN:
+                others = shaken(mode, (first, second), self.rng)
+                found += [
+                    Rival(x, [first, second], [first, second])
+                    for x in others
+                    if not coincide(x, mode)
+                ]
+        if count + 1 < len(self.log_order):
+            point = self._with_room(mode.point, 1)
+            unit = self.anatomy.units(len(point))[-1]
+            for line in self._lines_under_peaks(mode):
+                points = splits(mode.problem, point, unit, mode.units[line], mode)
+                start = points[np.argmax(mode.problem.log_density(points))]
+                split = [climb(mode.problem, start, ROUGH, max_steps=8)]
+                if count == 1:  # a pair may then have quite another phase than the one line
+                    split += shaken(split[0], (line, count), self.rng)
+                found += [Rival(pair, [line], [line, count]) for pair in split]
+        found = [
+            rival for rival in found if self.merit(rival.mode) > self.merit(mode) - _RIVAL_MARGIN
+        ]
+        return sorted(found, key=lambda rival: -self.merit(rival.mode))[: 2 * _MAX_RIVALS]
 
     def merit(self, mode: Mode) -> float:
         count = len(mode.units)
@@ -69,13 +114,26 @@ class Growth:
         while True:
             doubtful = [i for i in mode.present if mode.unit_significance(i) < DOUBTFUL / 3]
             for index in sorted(doubtful, key=mode.unit_significance)[:4]:
-                point = np.delete(mode.point, mode.units[index].coordinates)
-                fewer = climb(mode.problem, point, ROUGH, max_steps=15)
+                fewer = self._without(mode, index)
                 if self.merit(fewer) > self.merit(mode):
                     mode = fewer
                     break
             else:
                 return mode
+
+    def _without(self, mode: Mode, line: int) -> Mode:
+        point = np.delete(mode.point, mode.units[line].coordinates)
+        return climb(mode.problem, point, ROUGH, max_steps=15)
+
+    def _lines_under_peaks(self, mode: Mode) -> list[int]:
+        """The few lines with the most residual power within their own width."""
+        power = []
+        for frequency, width in zip(
+            mode.fit.terms[:, FREQUENCY], mode.fit.half_widths, strict=True
+        ):
+            peaks = mode.fit.periodogram.peaks(1, (frequency - 2 * width, frequency + 2 * width))
+            power.append(peaks[0].gain if peaks else 0)
+        return [line for line in np.argsort(power)[::-1][:3].tolist() if power[line] > 2]
 
     def _with_room(self, point: NDArray, n_lines: int) -> NDArray:
         centre = self.anatomy.centre(len(point) + n_lines * self.anatomy.target.per_line)

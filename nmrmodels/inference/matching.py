@@ -25,7 +25,9 @@ def match_greedily(lines: NDArray, centres: NDArray, scales: NDArray) -> NDArray
             for place in range(centre, n_lines):
                 distance = 0.0
                 for k in range(size):
-                    gap = (lines[particle, chosen[place], k] - centres[centre, k]) / scales[centre, k]
+                    gap = (lines[particle, chosen[place], k] - centres[centre, k]) / scales[
+                        centre, k
+                    ]
                     distance += gap * gap
                 if distance < least:
                     best, least = place, distance
@@ -54,7 +56,9 @@ def consistent_order(frequency: NDArray, half_width: NDArray) -> NDArray:
 def _typical_draw(features: NDArray) -> NDArray:
     """Of a few draws, the one whose lines recur most often in the others."""
     few = features[:: max(1, len(features) // 24)]
-    gaps = np.abs(few[:, None, :, None, 0] - few[None, :, None, :, 0]) / np.exp(few[:, None, :, None, 1])
+    gaps = np.abs(few[:, None, :, None, 0] - few[None, :, None, :, 0]) / np.exp(
+        few[:, None, :, None, 1]
+    )
     return few[np.argmin(np.log1p(gaps.min(axis=3) ** 2).sum(axis=(1, 2)))]
 
 
@@ -64,7 +68,8 @@ def _chunks(features: NDArray) -> list[NDArray]:
 
 def _assign(features: NDArray, centres: NDArray, scales: NDArray) -> NDArray:
     squares = sum(
-        ((features[:, None, :, k] - centres[:, k, None]) / scales[:, k, None]) ** 2 for k in range(2)
+        ((features[:, None, :, k] - centres[:, k, None]) / scales[:, k, None]) ** 2
+        for k in range(2)
     )
     costs = np.log1p(squares / 4)  # heavy tails: a line that is away must not evict another
     return np.array([linear_sum_assignment(cost)[1] for cost in costs])

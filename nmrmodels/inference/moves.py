@@ -60,7 +60,9 @@ class Mover:
         student, points = patch.student, points.copy()
         white = student.whiten(points[:, patch.anchored])
         dof = student.dof + white.shape[1]
-        radius = np.sqrt((student.dof + (white**2).sum(axis=1)) / self.rng.chisquare(dof, len(white)))
+        radius = np.sqrt(
+            (student.dof + (white**2).sum(axis=1)) / self.rng.chisquare(dof, len(white))
+        )
         noise = radius[:, None] * self.rng.standard_normal(white.shape)
         points[:, patch.anchored] = student.colour(np.sqrt(1 - step**2) * white + step * noise)
         return points
@@ -70,7 +72,9 @@ class Mover:
         points = self._refresh(patch, points, 1.0 * self._window(patch, block < 0))
         for index, (key, coordinates) in enumerate(patch.wandering):
             rows = np.flatnonzero(block == index)
-            points[np.ix_(rows, coordinates)] = self.reference.wanderers[key].draw(len(rows), self.rng)
+            points[np.ix_(rows, coordinates)] = self.reference.wanderers[key].draw(
+                len(rows), self.rng
+            )
         return points
 
     def _step(self, patch: Patch, points: NDArray) -> NDArray:
@@ -82,7 +86,9 @@ class Mover:
         block[flips] = len(patch.wandering)
 
         white = self._window(patch, block < 0) * rng.standard_normal((count, len(patch.anchored)))
-        points[:, patch.anchored] += 10 ** rng.uniform(-1, 0.7, (count, 1)) * white @ patch.student.root.T
+        points[:, patch.anchored] += (
+            10 ** rng.uniform(-1, 0.7, (count, 1)) * white @ patch.student.root.T
+        )
         for index, (_, coordinates) in enumerate(patch.wandering):
             rows = np.flatnonzero(block == index)
             shape = len(rows), len(coordinates)
@@ -101,10 +107,14 @@ class Mover:
         length = self.rng.integers(1, 3 + size // 6, size=(len(chosen), 1))
         return ((np.arange(size) - start) % max(size, 1) < length) & chosen[:, None]
 
-    def _local(self, particles: Particles, propose: Proposal, symmetric: bool) -> tuple[Particles, NDArray]:
+    def _local(
+        self, particles: Particles, propose: Proposal, symmetric: bool
+    ) -> tuple[Particles, NDArray]:
         """`propose` is either symmetric or reversible with respect to the patch."""
         count = len(particles.points)
-        choice = np.argmax(particles.log_parts + self.rng.gumbel(size=particles.log_parts.shape), axis=1)
+        choice = np.argmax(
+            particles.log_parts + self.rng.gumbel(size=particles.log_parts.shape), axis=1
+        )
         points, valid = np.empty_like(particles.points), np.empty(count, bool)
         for index in np.unique(choice):
             patch, rows = self.reference.patches[index], choice == index
@@ -119,5 +129,7 @@ class Mover:
     ) -> tuple[Particles, NDArray]:
         log_ratio = log_ratio + self.temperature * (proposed.log_weight - particles.log_weight)
         accepted = -self.rng.standard_exponential(len(particles.points)) < log_ratio
-        arrays = [np.where(accepted, new.T, old.T).T for new, old in zip(proposed, particles, strict=True)]
+        arrays = [
+            np.where(accepted, new.T, old.T).T for new, old in zip(proposed, particles, strict=True)
+        ]
         return Particles(*arrays), accepted

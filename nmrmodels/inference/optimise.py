@@ -218,9 +218,15 @@ def _gauss_newton(
     width = 2 * design.fixed_rows.shape[2]
     slopes, columns = slopes.reshape(-1, width), columns.reshape(-1, width)
     try:
-        root = solve_triangular(fit.system.factor[: fit.count, : fit.count], np.eye(fit.count), lower=True)
+        root = solve_triangular(
+            fit.system.factor[: fit.count, : fit.count], np.eye(fit.count), lower=True
+        )
     except (np.linalg.LinAlgError, ValueError):  # a rejected point
-        return np.zeros((len(step), len(step))), np.zeros((len(step), fit.count)), np.ones(fit.count)
+        return (
+            np.zeros((len(step), len(step))),
+            np.zeros((len(step), fit.count)),
+            np.ones(fit.count),
+        )
     explained = (slopes @ columns.T) @ root.T / (2 * step[:, None])
     gram = slopes @ slopes.T / (4 * np.outer(step, step))
     curvature = gram - explained @ explained.T + 1e-13 * np.diag(np.diag(gram))

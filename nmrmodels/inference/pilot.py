@@ -39,9 +39,13 @@ def _fit_wanderer(
 ) -> StudentMixture:
     """A mixture for one block's posterior, with all else held at the mode."""
     anatomy, problem, size = mode.problem.anatomy, mode.problem, len(mode.point)
-    prior = Student(anatomy.centre(size)[coordinates], np.diag(anatomy.spread(size)[coordinates] ** 2))
+    prior = Student(
+        anatomy.centre(size)[coordinates], np.diag(anatomy.spread(size)[coordinates] ** 2)
+    )
     if key == SOLVENT:
-        seeds = [Student(mode.point[coordinates], mode.covariance[np.ix_(coordinates, coordinates)])]
+        seeds = [
+            Student(mode.point[coordinates], mode.covariance[np.ix_(coordinates, coordinates)])
+        ]
     else:
         index = next(i for i in sorted(problem.absent) if mode.units[i].group == key)
         problem, seeds = problem.including(index), _likely_places(mode, index, prior)
@@ -70,7 +74,9 @@ def _likely_places(mode: Mode, index: int, prior: Student) -> list[Student]:
     places = [peak[:2] for peak in fit.periodogram.peaks(8, unit.reach)]
     places += [
         (frequency, decay + gaussian)
-        for frequency, decay, gaussian in present[:, [layout.FREQUENCY, layout.DECAY, layout.GAUSSIAN]]
+        for frequency, decay, gaussian in present[
+            :, [layout.FREQUENCY, layout.DECAY, layout.GAUSSIAN]
+        ]
         if unit.reach[0] < frequency < unit.reach[1]
     ][:24]
     if not places or unit.position is None:

@@ -9,6 +9,7 @@ from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.peaks import Peak
 
 ROUGH = 0.3  # the tolerance of modes that are only steps on the way
+DOUBTFUL = 50.0  # (amplitude/sd)² below which a line might not be needed
 
 _CLEAR_GAIN = 30.0
 
@@ -47,7 +48,7 @@ def place(
     peaks = mode.fit.periodogram.peaks(6, unit.reach)
     families = [_on_peaks(problem, point, unit, peaks, rng)]
     for neighbour in _neighbours(mode, unit, peaks):
-        families.append(_splits(problem, point, unit, neighbour, mode))
+        families.append(splits(problem, point, unit, neighbour, mode))
     modes = []
     for points in families:
         values = problem.log_density(points)
@@ -56,8 +57,56 @@ def place(
     return max(modes, key=lambda found: found.log_density)
 
 
+def doubtful_pairs(mode: Mode) -> list[tuple[int, int]]:
+    """Overlapping lines of which one is doubtful, the most doubtful first."""
+    lines, pairs = sorted(mode.present, key=mode.unit_significance), []
+    terms = np.array([mode.units[index].terms[0] for index in lines], int)
+    frequency, width = mode.fit.terms[terms, layout.FREQUENCY], mode.fit.half_widths[terms]
+    for rank, index in enumerate(lines):
+        distance = np.abs(frequency - frequency[rank]) / (width + width[rank])
+        distance[rank] = np.inf
+        other = lines[np.argmin(distance)]
+        if (
+            mode.unit_significance(index) < DOUBTFUL
+            and distance.min() < 2
+            and (other, index) not in pairs
+        ):
+            pairs.append((index, other))
+    return pairs
+
+
+def shaken(mode: Mode, pair: tuple[int, int], rng: np.random.Generator) -> list[Mode]:
+    """Modes from scattering two overlapping lines, which can often fit in several ways.
+
+    One way is for both to coincide, with large amplitudes of opposite sign.
+    """
+    anatomy, fit, units = mode.problem.anatomy, mode.fit, [mode.units[index] for index in pair]
+    terms = [unit.terms[0] for unit in units]
+    frequency, width = fit.terms[terms, layout.FREQUENCY], fit.half_widths[terms]
+    scatter = np.repeat([0.05, 1.0], 96)
+    centre = frequency.mean() + 0.4 * width.mean() * rng.standard_normal(len(scatter))
+    log_decay = np.log(np.pi * width.mean()) + 0.6 * rng.standard_normal(len(scatter))
+    points = np.tile(mode.point, (len(scatter), 1))
+    for unit in units:
+        shift, stretch = scatter * rng.standard_normal((2, len(scatter)))
+        aim(mode.problem, points, unit, centre + width.mean() * shift, np.exp(log_decay + stretch))
+    if anatomy.phase is not None and len(mode.present) == 2:  # nothing else holds the phase
+        points[:, anatomy.phase] = anatomy.draws[: len(points), anatomy.phase]
+    values = mode.problem.log_density(points).reshape(2, -1)
+    return [
+        climb(mode.problem, family[np.argmax(value)], max_steps=12)
+        for family, value in zip(np.split(points, 2), values, strict=True)
+        if value.max() > mode.log_density - DOUBTFUL
+    ]
+
+
 def aim(
-    problem: Problem, points: NDArray, unit: Unit, frequency: NDArray, decay: NDArray, member: int = 0
+    problem: Problem,
+    points: NDArray,
+    unit: Unit,
+    frequency: NDArray,
+    decay: NDArray,
+    member: int = 0,
 ) -> None:
     """Put one member of a unit at these frequencies and decays, as far as its prior allows."""
     anatomy, term = problem.anatomy, int(unit.terms[member])
@@ -110,7 +159,8 @@ def _neighbours(mode: Mode, unit: Unit, peaks: list[Peak]) -> list[Unit]:
     return found
 
 
-def _splits(problem: Problem, point: NDArray, unit: Unit, neighbour: Unit, mode: Mode) -> NDArray:
+def splits(problem: Problem, point: NDArray, unit: Unit, neighbour: Unit, mode: Mode) -> NDArray:
+    """Points at which `unit` and `neighbour` share the latter's place in `mode`."""
     term = neighbour.terms[0]
     frequency, decay = mode.fit.terms[term, [layout.FREQUENCY, neighbour.width_column]]
     gap = mode.fit.half_widths[term] * np.array([0.15, 0.3, 0.5, 0.8, -0.15, -0.3, -0.5, 0.02])

@@ -87,13 +87,18 @@ class Patch:
         """For each group: its units' coordinates, anchored units first, and where those lie."""
         mode, anchors = self.mode, []
         mean, sd = np.zeros((2, len(mode.point)))
-        mean[self.anchored], sd[self.anchored] = self.student.mean, np.diag(self.student.scale) ** 0.5
+        mean[self.anchored], sd[self.anchored] = (
+            self.student.mean,
+            np.diag(self.student.scale) ** 0.5,
+        )
         for group in self.anatomy.groups(len(mode.point)):
             present = [index for index in group if index not in mode.problem.absent]
             present.sort(key=mode.unit_significance, reverse=True)
             absent = [index for index in group if index in mode.problem.absent]
             coordinates = np.array([mode.units[index].coordinates for index in present + absent])
-            anchors.append((coordinates, mean[coordinates[: len(present)]], sd[coordinates[: len(present)]]))
+            anchors.append(
+                (coordinates, mean[coordinates[: len(present)]], sd[coordinates[: len(present)]])
+            )
         return anchors
 
 
@@ -126,7 +131,9 @@ class Reference:
         patches, visits = [], {key: ([], []) for key in self.wanderers}  # type: ignore[var-annotated]
         for patch, share in zip(self.patches, shares.T, strict=True):
             own, share = patch.own_copy(points[share > 1e-3]), share[share > 1e-3]
-            patches.append(replace(patch, student=patch.student.refit(own[:, patch.anchored], share)))
+            patches.append(
+                replace(patch, student=patch.student.refit(own[:, patch.anchored], share))
+            )
             for key, coordinates in patch.wandering:
                 visits[key][0].append(own[:, coordinates])
                 visits[key][1].append(share)

@@ -8,14 +8,22 @@ from numpy.typing import NDArray
 from nmrmodels.inference.alignment import aligned_modes
 from nmrmodels.inference.anatomy import Anatomy, overlaps
 from nmrmodels.inference.optimise import Mode, Problem, climb
-from nmrmodels.inference.placement import ROUGH, aim, clear_peaks, place, put_on_peaks
+from nmrmodels.inference.placement import (
+    DOUBTFUL,
+    ROUGH,
+    aim,
+    clear_peaks,
+    doubtful_pairs,
+    place,
+    put_on_peaks,
+    shaken,
+)
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.sums import expand_about
 
 _MAX_MODES = 16
 _MAX_EXPLORED = 5
 _NEGLIGIBLE = 10.0  # in log evidence, below the best mode
-DOUBTFUL = 50.0  # (amplitude/sd)² below which a line might not be needed
 
 
 def find_modes(anatomy: Anatomy, rng: np.random.Generator) -> list[Mode]:
@@ -74,7 +82,9 @@ def weight(mode: Mode) -> float:
 def _fill(mode: Mode, rng: np.random.Generator, keep_rejected: bool = False) -> list[Mode]:
     """Place absent units, the most needed first, while that helps; the last mode is the best."""
     rejected, hopeless = [], set()
-    while waiting := [i for i in sorted(mode.problem.absent) if mode.units[i].group not in hopeless]:
+    while waiting := [
+        i for i in sorted(mode.problem.absent) if mode.units[i].group not in hopeless
+    ]:
         firsts = {mode.units[index].group: index for index in reversed(waiting)}
         index = max(firsts.values(), key=lambda index: _need(mode, index))
         unit = mode.units[index]
@@ -102,8 +112,10 @@ def _need(mode: Mode, index: int) -> float:
 
 
 def _alternatives(mode: Mode, rng: np.random.Generator) -> list[Mode]:
-    modes = [*_thinned(mode, rng), *_shaken(mode, rng), *_swapped(mode), *_scanned(mode, rng)]
+    modes = [*_thinned(mode, rng), *_swapped(mode), *_scanned(mode, rng)]
     modes += _flipped(mode)
+    for pair in doubtful_pairs(mode)[:3]:
+        modes += shaken(mode, pair, rng)
     if mode.problem.absent:
         modes += _fill(mode, rng, keep_rejected=True)
     anatomy = mode.problem.anatomy
@@ -133,33 +145,12 @@ def _thinned(mode: Mode, rng: np.random.Generator) -> list[Mode]:
     return modes
 
 
-def _shaken(mode: Mode, rng: np.random.Generator) -> list[Mode]:
-    """Modes from scattering the most doubtful lines that overlap, which can fit in several ways."""
-    modes, fit, anatomy = [], mode.fit, mode.problem.anatomy
-    lines = sorted(mode.present, key=mode.unit_significance)
-    terms = np.array([mode.units[index].terms[0] for index in lines], int)
-    frequency, width = fit.terms[terms, layout.FREQUENCY], fit.half_widths[terms]
-    for rank in [r for r, index in enumerate(lines[:3]) if mode.unit_significance(index) < 8 * DOUBTFUL]:
-        near = np.flatnonzero(np.abs(frequency - frequency[rank]) < 2 * (width + width[rank]))
-        if len(near) < 2:
-            continue
-        points = np.tile(mode.point, (256, 1))
-        for other in near[:3]:
-            shifted = frequency[other] + width[other] * rng.standard_normal(len(points))
-            decay = np.pi * width[other] * np.exp(rng.standard_normal(len(points)))
-            aim(mode.problem, points, mode.units[lines[other]], shifted, decay)
-        if anatomy.phase is not None and len(near) == len(lines):  # nothing else holds the phase
-            points[:, anatomy.phase] = anatomy.draws[: len(points), anatomy.phase]
-        values = mode.problem.log_density(points).reshape(8, -1)
-        starts = points.reshape(8, -1, len(mode.point))[np.arange(8), values.argmax(axis=1)]
-        modes += [climb(mode.problem, start) for start in starts]
-    return modes
-
-
 def _flipped(mode: Mode) -> list[Mode]:
     """Modes with one binary variable changed."""
     idle = [c for index in mode.problem.absent for c in mode.units[index].coordinates]
-    switches = np.setdiff1d(np.flatnonzero(mode.problem.anatomy.target.is_binary(len(mode.point))), idle)
+    switches = np.setdiff1d(
+        np.flatnonzero(mode.problem.anatomy.target.is_binary(len(mode.point))), idle
+    )
     points = np.tile(mode.point, (len(switches), 1))
     points[np.arange(len(switches)), switches] *= -1
     values = mode.problem.log_density(points) if len(points) else np.zeros(0)
@@ -171,12 +162,22 @@ def _swapped(mode: Mode) -> list[Mode]:
     modes, terms = [], mode.fit.terms
     for pair in combinations([mode.units[index] for index in mode.present], 2):
         centres = [terms[unit.terms, layout.FREQUENCY].mean() for unit in pair]
-        reachable = all(u.reach[0] < f < u.reach[1] for u, f in zip(pair, centres[::-1], strict=True))
+        reachable = all(
+            u.reach[0] < f < u.reach[1] for u, f in zip(pair, centres[::-1], strict=True)
+        )
         if pair[0].group != pair[1].group and overlaps(*pair) and reachable:
             points = mode.point[None].copy()
-            for unit, other, shift in zip(pair, pair[::-1], np.diff(centres) * [1, -1], strict=True):
+            for unit, other, shift in zip(
+                pair, pair[::-1], np.diff(centres) * [1, -1], strict=True
+            ):
                 frequency = terms[unit.terms[:1], layout.FREQUENCY] + shift
-                aim(mode.problem, points, unit, frequency, terms[other.terms[:1], other.width_column])
+                aim(
+                    mode.problem,
+                    points,
+                    unit,
+                    frequency,
+                    terms[other.terms[:1], other.width_column],
+                )
             modes.append(climb(mode.problem, points[0]))
     return modes
 
@@ -210,12 +211,13 @@ def _distinct(modes: list[Mode]) -> list[Mode]:
     kept: list[Mode] = []
     floor = max(map(weight, modes)) - _NEGLIGIBLE
     for mode in modes:
-        if weight(mode) >= floor and not any(_coincide(mode, other) for other in kept):
+        if weight(mode) >= floor and not any(coincide(mode, other) for other in kept):
             kept.append(mode)
     return sorted(kept, key=weight, reverse=True)[:_MAX_MODES]
 
 
-def _coincide(first: Mode, second: Mode) -> bool:
+def coincide(first: Mode, second: Mode) -> bool:
+    """Whether two modes are one, but for labels and the phase's twin."""
     anatomy = first.problem.anatomy
     if len(first.present) != len(second.present):
         return False
@@ -232,6 +234,8 @@ def _coincide(first: Mode, second: Mode) -> bool:
 
 def _by_frequency(mode: Mode, group: list[int]) -> NDArray:
     def key(index: int) -> tuple[bool, float]:
-        return index in mode.problem.absent, mode.fit.terms[mode.units[index].terms[0], layout.FREQUENCY]
+        return index in mode.problem.absent, mode.fit.terms[
+            mode.units[index].terms[0], layout.FREQUENCY
+        ]
 
     return np.concatenate([mode.units[index].coordinates for index in sorted(group, key=key)])

@@ -40,7 +40,9 @@ def run_smc(
     stage, step = 0, 0.7
     while temperature < 1:
         stage += 1
-        following = next_temperature(particles.log_weight, temperature, 0.5) if stage < _MAX_STAGES else 1.0
+        following = (
+            next_temperature(particles.log_weight, temperature, 0.5) if stage < _MAX_STAGES else 1.0
+        )
         log_weights = (following - temperature) * particles.log_weight
         log_total = log_sum_exp(log_weights)
         weights = np.exp(log_weights - log_total)

@@ -60,7 +60,9 @@ class Student:
         total, inertia = weights.sum(), len(self.mean) + 1
         mean = (weights @ points + inertia * self.mean) / (total + inertia)
         centred = points - mean
-        return Student(mean, ((centred.T * weights) @ centred + inertia * self.scale) / (total + inertia))
+        return Student(
+            mean, ((centred.T * weights) @ centred + inertia * self.scale) / (total + inertia)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,9 @@ class StudentMixture:
         draws = [part.draw(n, rng) for part, n in zip(self.parts, counts, strict=True)]
         return rng.permutation(np.vstack(draws))
 
-    def refit(self, points: NDArray, weights: NDArray, rng: np.random.Generator) -> "StudentMixture":
+    def refit(
+        self, points: NDArray, weights: NDArray, rng: np.random.Generator
+    ) -> "StudentMixture":
         """Add a few parts where the points cluster, then take some steps of EM."""
         if weights.sum() < 10:
             return self

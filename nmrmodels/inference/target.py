@@ -52,11 +52,13 @@ class Target:
         self._length = [model.dim_lengths["line"]] if per_line else []
         self._graph = GraphFunction.batched(self.values, [log_prior, *arguments], *self._length)
 
-        self._prior_values = self._draw_prior_values()
-        transformed = self._transform(self._prior_values)
-        self._shapes = [value.shape[1:] for value in transformed]
-        self.n_shared = sum(int(np.prod(s)) for s in self._shapes[: len(self._shapes) - len(per_line)])
-        self.prior_draws = self.points_from(self._prior_values)
+        # These draws only show where the prior lies, so their seed is fixed.
+        values = self._draw_values(_N_PRIOR_DRAWS, np.random.default_rng(0))
+        self._shapes = [value.shape[1:] for value in self._transform(values)]
+        self.n_shared = sum(
+            int(np.prod(s)) for s in self._shapes[: len(self._shapes) - len(per_line)]
+        )
+        self.prior_draws = self.points_from(values, _N_PRIOR_DRAWS)
 
     def parameters(self, points: NDArray) -> Parameters:
         """The prior and the kernels' arguments at each point."""
@@ -90,9 +92,8 @@ class Target:
             for variable, value in zip(named, results, strict=True)
         }
 
-    def points_from(self, values: Mapping[str, NDArray]) -> NDArray:
+    def points_from(self, values: Mapping[str, NDArray], count: int) -> NDArray:
         """The points at which the free variables have these values, batched on the first axis."""
-        count = len(next(iter(values.values()))) if values else _N_PRIOR_DRAWS
         columns = [
             (2.0 * value - 1) * np.sqrt(2 / np.pi) if _is_binary(rv) else value
             for rv, value in zip(self.variables, self._transform(values), strict=True)
@@ -102,6 +103,16 @@ class Target:
         if self.per_line:
             flat.append(np.stack(columns[n_other:], axis=-1).reshape(count, -1))
         return np.hstack([np.zeros((count, 0)), *flat])
+
+    def draw_from_prior(self, count: int, rng: np.random.Generator) -> NDArray:
+        return self.points_from(self._draw_values(count, rng), count)
+
+    def log_jacobian(self, points: NDArray) -> NDArray:
+        """What the transforms add to the log density."""
+        priors = (self.model.logp(self.variables, jacobian=flag) for flag in (True, False))
+        graph = GraphFunction.batched(self.values, list(priors), *self._length)
+        with np.errstate(invalid="ignore"):
+            return np.subtract(*graph(*self._split(points)))
 
     def is_binary(self, size: int) -> NDArray:
         """Which of a point's `size` coordinates stand for binary variables."""
@@ -158,25 +169,30 @@ class Target:
         ]
         return GraphFunction.batched(self.variables, outputs)
 
-    def _draw_prior_values(self) -> dict[str, NDArray]:
-        """Draws that only show where the prior lies, so their seed is fixed."""
-        rng, draws = np.random.default_rng(0), {}
+    def _draw_values(self, count: int, rng: np.random.Generator) -> dict[str, NDArray]:
+        draws: dict[str, NDArray] = {}
         for rv in self.model.free_RVs:
             if rv.dtype.startswith("int") and not _is_binary(rv):
                 raise ValueError(f"{rv.name!r} is discrete and not Bernoulli: use pm.sample")
             parents = [x for x in ancestors(rv.owner.inputs) if x in self.model.free_RVs]
             try:
-                draws[rv.name] = _draw(rv, parents, [draws[x.name] for x in parents], rng)
+                draws[rv.name] = _draw(rv, parents, [draws[x.name] for x in parents], count, rng)
             except NotImplementedError:
-                raise ValueError(f"{rv.name!r} needs a proper prior that can be drawn from") from None
+                raise ValueError(
+                    f"{rv.name!r} needs a proper prior that can be drawn from"
+                ) from None
         return draws
 
 
 def _draw(
-    rv: pt.TensorVariable, parents: Sequence, values: Sequence[NDArray], rng: np.random.Generator
+    rv: pt.TensorVariable,
+    parents: Sequence,
+    values: Sequence[NDArray],
+    count: int,
+    rng: np.random.Generator,
 ) -> NDArray:
     if not parents:
-        return GraphFunction([], [change_dist_size(rv, _N_PRIOR_DRAWS, expand=True)], rng)()[0]
+        return GraphFunction([], [change_dist_size(rv, count, expand=True)], rng)()[0]
     draw = GraphFunction(parents, [rv], rng)
     return np.array([draw(*map(np.asarray, given))[0] for given in zip(*values, strict=True)])
 

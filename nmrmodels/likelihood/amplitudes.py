@@ -14,7 +14,8 @@ from nmrmodels.likelihood.design import (
 )
 from nmrmodels.likelihood.potential import evaluate
 from nmrmodels.likelihood.products import refresh, update_signals
-from nmrmodels.likelihood.rows import add_sinusoid, term_phase
+from nmrmodels.likelihood.rows import add_sinusoid, fill_solvent, term_phase
+from nmrmodels.likelihood.sums import add_row
 from nmrmodels.likelihood.system import (
     add_signal,
     choose_columns,
@@ -158,4 +159,44 @@ def sum_sinusoids(design: Design, weights: NDArray, poles: NDArray, gaussians: N
     for i in range(len(weights)):
         for j in range(weights.shape[1]):
             add_sinusoid(rows[i], weights[i, j], poles[i, j], gaussians[i, j], design, scratch)
+    return rows
+
+
+@kernel
+def sum_solvent(design: Design, weights: NDArray, poles: NDArray) -> NDArray:
+    """Rows of the solvent, from its polynomials' complex weights and its pole in each row."""
+    rows = np.zeros((len(weights), 2, design.fixed_rows.shape[2]))
+    functions = np.zeros((weights.shape[1], 2, rows.shape[2]))
+    scratch = np.zeros(rows.shape[1:])
+    for i in range(len(weights)):
+        fill_solvent(functions, poles[i], design, scratch)
+        for order in range(len(functions)):
+            add_row(rows[i], weights[i, order], functions[order])
+    return rows
+
+
+@kernel
+def draw_from_prior(
+    design: Design, shared: NDArray, terms: NDArray, rng: np.random.Generator
+) -> NDArray:
+    """For each particle a noise-free FID, with orders and amplitudes from their priors."""
+    products, system = new_workspace(design, shared.shape[1], terms.shape[1])
+    rows, order = (
+        np.zeros((len(shared), 2, design.fixed_rows.shape[2])),
+        len(design.order_log_prior),
+    )
+    for p in range(len(shared)):
+        orders, remaining = (0, 0), rng.random()
+        for cell in range(order * order):
+            if remaining >= 0:
+                orders = (cell // order + 1, cell % order + 1)
+            remaining -= math.exp(design.order_log_prior[cell // order, cell % order])
+        n_lines = refresh(products, design, shared[p], terms[p])
+        for i in range(
+            choose_columns(system, products, design, shared[p], terms[p], n_lines, orders)
+        ):
+            amplitude = shared[p, SIGMA] * rng.standard_normal() / math.sqrt(system.precision[i])
+            add_signal(
+                rows[p], amplitude * system.turn[i], system.signal[i], products, design, terms[p]
+            )
     return rows

@@ -36,7 +36,9 @@ def value_and_gradient(
         values[p] = evaluate(system, products, design, shared[p], terms[p])
         if values[p] == -np.inf:
             continue
-        pulls, d_log_beta = _signal_pulls(d_shared[p], system, products, design, shared[p], terms[p])
+        pulls, d_log_beta = _signal_pulls(
+            d_shared[p], system, products, design, shared[p], terms[p]
+        )
         _chain_to_shared(d_shared[p], pulls, d_log_beta, products, design, shared[p])
         _chain_to_terms(d_terms[p], d_shared[p], pulls, d_log_beta, products, design, terms[p])
     return values, d_shared, d_terms

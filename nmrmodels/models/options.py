@@ -122,7 +122,9 @@ class Recipe:
             "delay": self.parameter("delay", pm.Normal.dist(0, 3 * self.dwell)),
         }
         if self.options.phase == "automatic":
-            values["shares_phase"] = self._per_line("shares_phase", lambda _: pm.Bernoulli.dist(0.5))
+            values["shares_phase"] = self._per_line(
+                "shares_phase", lambda _: pm.Bernoulli.dist(0.5)
+            )
         return values
 
     def lines(self, **defaults: Any) -> list[Component]:
@@ -139,7 +141,10 @@ class Recipe:
         if options.lineshape == "shared" and self.labels:
             model.add_coord("shape_term", range(2 * _SHAPE_TERMS))
             shape = declare("shape", self.priors.get("shape", pm.Normal.dist(0, 0.1)), "shape_term")
-            components = [*components, SharedShape(shape + np.zeros(2 * _SHAPE_TERMS), _SHAPE_TERMS)]
+            components = [
+                *components,
+                SharedShape(shape + np.zeros(2 * _SHAPE_TERMS), _SHAPE_TERMS),
+            ]
         noise = {
             name: self.parameter(name, None)
             for name in ("sigma", "baseline_beta")

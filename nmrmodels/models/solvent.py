@@ -51,7 +51,8 @@ def solvent_model(
             width = window[1] - window[0]
             frequency = recipe.parameter("solvent_frequency", _about_centre(*window))
             decay = recipe.parameter(
-                "solvent_decay", pm.TruncatedNormal.dist(width / 2, width, lower=0, upper=10 * width)
+                "solvent_decay",
+                pm.TruncatedNormal.dist(width / 2, width, lower=0, upper=10 * width),
             )
         big_peak = Solvent(
             frequency,

@@ -38,7 +38,7 @@ def birth_or_death(walker: Walker, rng: np.random.Generator) -> None:
             _draw_line(walker, trial, count, rng)
             decide(walker, count + 1, -_log_birth_density(walker, trial, count), rng)
     elif count > 0:
-        _swap(trial, priors, pick(count, rng), count - 1)
+        swap_lines(trial, priors, pick(count, rng), count - 1)
         decide(walker, count - 1, _log_birth_density(walker, trial, count - 1), rng)
 
 
@@ -49,11 +49,11 @@ def relocate(walker: Walker, rng: np.random.Generator) -> None:
     count, trial = walker.n_lines[0], walker.trial
     if count > 0:
         line = pick(count, rng)
-        _swap(trial, walker.priors, line, count - 1)
+        swap_lines(trial, walker.priors, line, count - 1)
         log_ratio = _log_birth_density(walker, trial, count - 1)
         _draw_line(walker, trial, count - 1, rng)
         log_ratio -= _log_birth_density(walker, trial, count - 1)
-        _swap(trial, walker.priors, line, count - 1)
+        swap_lines(trial, walker.priors, line, count - 1)
         decide(walker, count, log_ratio, rng)
 
 
@@ -76,13 +76,15 @@ def split_or_merge(walker: Walker, rng: np.random.Generator) -> None:
         second, width = start_of(priors, count), width_of(trial, priors, first)
         gap = _GAP_SCALES[pick(4, rng)] * rng.standard_normal() * width / (2 * math.pi)
         contrast = _GAP_SCALES[pick(3, rng)] * rng.standard_normal()
-        _draw_from_prior(trial, priors, second, rng)
+        draw_from_prior(trial, priors, second, rng)
         trial[first + at] -= share * gap
         trial[second + at] = trial[first + at] + gap
-        _set_width(trial, priors, first, width * math.exp(-narrowing - share * contrast))
-        _set_width(trial, priors, second, width_of(trial, priors, first) * math.exp(contrast))
+        set_width(trial, priors, first, width * math.exp(-narrowing - share * contrast))
+        set_width(trial, priors, second, width_of(trial, priors, first) * math.exp(contrast))
         if _neighbour(trial, priors, count + 1, line, gap) == count:
-            decide(walker, count + 1, _log_split_ratio(trial, priors, first, second, width, count), rng)
+            decide(
+                walker, count + 1, _log_split_ratio(trial, priors, first, second, width, count), rng
+            )
         return
 
     other = _neighbour(trial, priors, count, line, rng.random() - 0.5)
@@ -92,8 +94,8 @@ def split_or_merge(walker: Walker, rng: np.random.Generator) -> None:
             width *= (width_of(trial, priors, second) / width) ** share * math.exp(narrowing)
         log_ratio = -_log_split_ratio(trial, priors, first, second, width, count - 1)
         trial[first + at] += share * (trial[second + at] - trial[first + at])
-        _set_width(trial, priors, first, width)
-        _swap(trial, priors, other, count - 1)
+        set_width(trial, priors, first, width)
+        swap_lines(trial, priors, other, count - 1)
         decide(walker, count - 1, log_ratio, rng)
 
 
@@ -108,7 +110,7 @@ def _log_split_ratio(
     if priors.width >= 0:
         a, b = width_of(values, priors, first), width_of(values, priors, second)
         log_ratio += math.log(a * b / parent_width / _gap_density(math.log(b / a), 3))
-    return log_ratio - _log_prior_of_rest(values, priors, second)
+    return log_ratio - log_prior_of_rest(values, priors, second)
 
 
 @inner_kernel
@@ -141,17 +143,17 @@ def _draw_line(walker: Walker, values: NDArray, count: int, rng: np.random.Gener
     """Propose line number `count`, given those before it."""
     priors, spots = walker.priors, walker.guide.spots
     start, source = start_of(priors, count), rng.random()
-    _draw_from_prior(values, priors, start, rng)
+    draw_from_prior(values, priors, start, rng)
     if source < _FROM_SPOT:
         spot = spots[pick(len(spots), rng)]
         values[start + priors.position] = spot[0] + spot[2] * rng.standard_normal()
-        _set_width(values, priors, start, math.exp(spot[1] + spot[3] * rng.standard_normal()))
+        set_width(values, priors, start, math.exp(spot[1] + spot[3] * rng.standard_normal()))
     elif source < _FROM_SPOT + _BESIDE and count > 0:
         other = start_of(priors, pick(count, rng))
         width = width_of(values, priors, other)
         offset = width / (2 * math.pi) * rng.standard_cauchy()
         values[start + priors.position] = values[other + priors.position] + offset
-        _set_width(values, priors, start, width * math.exp(_LOG_WIDTH_SD * rng.standard_normal()))
+        set_width(values, priors, start, width * math.exp(_LOG_WIDTH_SD * rng.standard_normal()))
 
 
 @inner_kernel
@@ -163,25 +165,33 @@ def _log_birth_density(walker: Walker, values: NDArray, count: int) -> float:
     log_width, guided = math.log(width), 0.0
     for index in range(len(spots)):
         if abs(frequency - spots[index, 0]) < 9 * spots[index, 2]:
-            density = _FROM_SPOT / len(spots) * _normal(frequency - spots[index, 0], spots[index, 2])
-            guided += density * (_normal(log_width - spots[index, 1], spots[index, 3]) if free_width else 1)
+            density = (
+                _FROM_SPOT / len(spots) * _normal(frequency - spots[index, 0], spots[index, 2])
+            )
+            guided += density * (
+                _normal(log_width - spots[index, 1], spots[index, 3]) if free_width else 1
+            )
     for line in range(count):
         other = priors.n_shared + line * priors.stride
         other_width = priors.least_width + (values[other + priors.width] if free_width else 0.0)
         offset = 2 * math.pi * (frequency - values[other + priors.position]) / other_width
         density = _BESIDE / count * 2 / (other_width * (1 + offset * offset))
-        guided += density * (_normal(math.log(width / other_width), _LOG_WIDTH_SD) if free_width else 1)
+        guided += density * (
+            _normal(math.log(width / other_width), _LOG_WIDTH_SD) if free_width else 1
+        )
 
     log_prior = log_prior_of(priors, priors.n_shared + priors.position, frequency)
     if free_width:
-        log_prior += log_prior_of(priors, priors.n_shared + priors.width, values[start + priors.width])
+        log_prior += log_prior_of(
+            priors, priors.n_shared + priors.width, values[start + priors.width]
+        )
         guided /= width
     unguided = (_FROM_PRIOR if count else _FROM_PRIOR + _BESIDE) * math.exp(log_prior)
-    return math.log(unguided + guided) + _log_prior_of_rest(values, priors, start)
+    return math.log(unguided + guided) + log_prior_of_rest(values, priors, start)
 
 
 @inner_kernel
-def _log_prior_of_rest(values: NDArray, priors: Priors, start: int) -> float:
+def log_prior_of_rest(values: NDArray, priors: Priors, start: int) -> float:
     """Of a line's parameters other than frequency and width, which are proposed from it."""
     total = 0.0
     for index in range(priors.stride):
@@ -191,19 +201,19 @@ def _log_prior_of_rest(values: NDArray, priors: Priors, start: int) -> float:
 
 
 @inner_kernel
-def _draw_from_prior(values: NDArray, priors: Priors, start: int, rng: np.random.Generator) -> None:
+def draw_from_prior(values: NDArray, priors: Priors, start: int, rng: np.random.Generator) -> None:
     for index in range(priors.stride):
         values[start + index] = prior_quantile(priors, priors.n_shared + index, rng.random())
 
 
 @inner_kernel
-def _set_width(values: NDArray, priors: Priors, start: int, width: float) -> None:
+def set_width(values: NDArray, priors: Priors, start: int, width: float) -> None:
     if priors.width >= 0:
         values[start + priors.width] = width - priors.least_width
 
 
 @inner_kernel
-def _swap(values: NDArray, priors: Priors, line: int, other: int) -> None:
+def swap_lines(values: NDArray, priors: Priors, line: int, other: int) -> None:
     a, b = start_of(priors, line), start_of(priors, other)
     for index in range(priors.stride):
         values[a + index], values[b + index] = values[b + index], values[a + index]

@@ -55,10 +55,13 @@ class Chain:
             n_lines=np.array([len(mode.units)]),
             log_posterior=np.zeros(1),
             matches=np.zeros((2, len(guide.anchors)), np.int64),
+            white=np.zeros(4),
         )
         self._rng, self._cost = rng, sweep_cost(mode)
         self.states, self._trace = np.zeros((0, len(state))), np.zeros((0, 2))
         self.thinning = 1
+        run_sweeps(self._walker, 0, self.states, self._trace, rng)
+        self.first_log_posterior = self._walker.log_posterior[0]
 
     @property
     def counts(self) -> NDArray:

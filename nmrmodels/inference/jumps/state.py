@@ -34,6 +34,14 @@ class Priors(NamedTuple):
     delay: int
 
 
+class Side(NamedTuple):
+    """Laplace fits to one or two lines each, in frequency and log width."""
+
+    count: NDArray
+    mean: NDArray
+    root: NDArray
+
+
 class Guide(NamedTuple):
     """What a mode says about good proposals."""
 
@@ -41,6 +49,9 @@ class Guide(NamedTuple):
     anchors: NDArray  # the same for the mode's own lines, most significant first
     directions: NDArray  # (direction, parameter of the mode): steps of one posterior sd
     finest: float  # the smallest useful step, relative to a line's width
+    trade_centres: NDArray  # the frequencies at which rival modes differ from this one
+    trade_shifts: NDArray  # (trade, parameter of the mode)
+    trade_sides: Side  # two for each trade: the mode's lines, then the rival's
 
 
 class Walker(NamedTuple):
@@ -57,6 +68,7 @@ class Walker(NamedTuple):
     n_lines: NDArray
     log_posterior: NDArray
     matches: NDArray
+    white: NDArray
 
 
 @inner_kernel

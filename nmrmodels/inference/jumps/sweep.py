@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.jumps.between import birth_or_death, relocate, split_or_merge
 from nmrmodels.inference.jumps.state import Walker, log_posterior, pick, start_of
+from nmrmodels.inference.jumps.trades import trade
 from nmrmodels.inference.jumps.within import (
     follow_directions,
     nudge_line,
@@ -30,6 +31,8 @@ def run_sweeps(
                 split_or_merge(walker, rng)
             for _ in range(1 + n_jumps // 4):
                 relocate(walker, rng)
+            for _ in range(2 * len(walker.guide.trade_centres)):
+                trade(walker, rng)
             # Lines are picked at random, since their order reflects the chain's past.
             for _ in range(walker.n_lines[0]):
                 line = pick(walker.n_lines[0], rng)

@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.inference.anatomy import Anatomy, Axis
-from nmrmodels.inference.jumps.state import Guide, Priors
-from nmrmodels.inference.optimise import Mode
+from nmrmodels.inference.jumps.state import Priors
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.peaks import duration
 
@@ -43,7 +42,9 @@ class Tables:
 
     def priors(self, log_order: NDArray) -> Priors:
         anatomy, target, unit = self.anatomy, self.target, self.anatomy.units(len(self.slots))[0]
-        edges, log_mass = np.transpose([self._histogram(i) for i in range(len(self.slots))], (1, 0, 2))
+        edges, log_mass = np.transpose(
+            [self._histogram(i) for i in range(len(self.slots))], (1, 0, 2)
+        )
         mass = np.exp(log_mass[:, 1:] - log_mass[:, 1:].max(axis=1, keepdims=True))
         cumulative = np.pad(np.cumsum(mass, axis=1), ((0, 0), (1, 0)))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -53,7 +54,9 @@ class Tables:
         return Priors(
             edges=np.ascontiguousarray(edges),
             cumulative=cumulative / cumulative[:, -1:],
-            log_density=np.ascontiguousarray(np.nan_to_num(log_density, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)),
+            log_density=np.ascontiguousarray(
+                np.nan_to_num(log_density, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+            ),
             log_order=log_order,
             shared_source=_first_true(anatomy.moves_shared),
             column_source=_first_true(anatomy.moves_terms[:, 0]),
@@ -79,7 +82,9 @@ class Tables:
             if index >= n_shared:
                 states[:, index :: self.target.per_line] = terms[:, :, slot[1]]
             else:
-                states[:, index] = terms[:, 0, slot[1]] if isinstance(slot, tuple) else shared[:, slot]
+                states[:, index] = (
+                    terms[:, 0, slot[1]] if isinstance(slot, tuple) else shared[:, slot]
+                )
         return states
 
     def points(self, states: NDArray, rng: np.random.Generator) -> NDArray:
@@ -95,43 +100,6 @@ class Tables:
                 if (axis := self.axes[parameter]) is not None:
                     points[:, index] = np.interp(aim[:, index], axis.value, axis.coordinate)
         return points
-
-    def guide(self, mode: Mode, priors: Priors) -> Guide:
-        """Proposals that suit the posterior about a mode."""
-        size, n_shared, stride = len(mode.point), priors.n_shared, priors.stride
-        ranked = sorted(mode.present, key=mode.unit_significance, reverse=True)
-        lines = (n_shared + stride * np.array(ranked, int))[:, None] + np.arange(stride)
-        order = np.append(np.arange(n_shared), lines)
-
-        step = 1e-3 / np.sqrt(np.diag(mode.precision))
-        state, up, down = self.states(mode.point + np.outer([0, 1, -1], step))
-        slope = np.nan_to_num((up - down) / (2 * step))
-        if self.anatomy.period:
-            slope[self.anatomy.phase] = 1.0
-        sd = np.abs(slope) * np.sqrt(np.diag(mode.covariance))
-
-        width, log_width_sd = np.full(len(lines), priors.least_width), np.ones(len(lines))
-        if priors.width >= 0:
-            width = np.maximum(width + state[lines[:, priors.width]], width / 10)
-            log_width_sd = np.clip(sd[lines[:, priors.width]] / width, 1e-12, 1)
-        frequency_sd = np.minimum(sd[lines[:, priors.position]], width)
-        anchors = np.column_stack([state[lines[:, priors.position]], np.log(width), frequency_sd, log_width_sd])
-
-        reach = priors.edges[n_shared + priors.position, [0, -1]]
-        spots = [
-            (frequency, np.log(rate), rate / (2 * np.pi) * min(1, 2.5 / gain**0.5), 0.7)
-            for frequency, decay, gain in mode.fit.periodogram.peaks(10, tuple(reach))
-            for rate in [decay + priors.least_width]
-        ]
-        faint = np.array([mode.unit_significance(index) < 150 for index in ranked], bool)
-        spots += list(anchors[faint] * [1, 1, 1.3, 1.3])
-        directions = _sparse_directions(mode, self.target.is_binary(size)) * slope
-        return Guide(
-            spots=np.array(spots or [(reach.mean(), np.log(priors.least_width), np.ptp(reach), 1)]),
-            anchors=anchors,
-            directions=np.ascontiguousarray(directions[:, order]),
-            finest=float(np.clip(_strongest_snr(mode) ** -1, 1e-9, 0.1)),
-        )
 
     def _slot(self, coordinate: int) -> int | tuple[int, int] | None:
         shared = np.flatnonzero(self.anatomy.moves_shared[coordinate])
@@ -158,29 +126,3 @@ def _cells(axis: Axis) -> tuple[NDArray, NDArray]:
 
 def _first_true(flags: NDArray) -> NDArray:
     return np.where(flags.any(axis=0), flags.argmax(axis=0), -1)
-
-
-def _strongest_snr(mode: Mode) -> float:
-    fit = mode.fit
-    norms = np.diag(fit.products.hermitian).real[fit.signal_of_term]
-    energies = np.abs(fit.system.coefficients[fit.signal_of_term]) ** 2 * norms / fit.variance
-    return float(np.sqrt(energies.max(initial=1)))
-
-
-def _sparse_directions(mode: Mode, binary: NDArray) -> NDArray:
-    """Rows that whiten the posterior, with entries too small to matter set to zero.
-
-    The Cholesky factor in order of frequency moves only neighbouring lines together, and the
-    kernels recompute only the lines that move.
-    """
-    terms = mode.fit.terms
-    lines = sorted(mode.units, key=lambda unit: terms[unit.terms[0], layout.FREQUENCY])
-    n_shared = mode.problem.anatomy.target.n_shared
-    order = np.concatenate([np.arange(n_shared), *(unit.coordinates for unit in lines)])
-    order = order[~binary[order]]
-    sd = np.sqrt(np.diag(mode.covariance))[order]
-    correlation = mode.covariance[np.ix_(order, order)] / np.outer(sd, sd)
-    directions = np.zeros((len(order), len(mode.point)))
-    directions[:, order] = np.linalg.cholesky(correlation + 1e-13 * np.eye(len(sd))).T * sd
-    directions[np.abs(directions) * np.sqrt(np.diag(mode.precision)) < 0.1] = 0
-    return directions

@@ -24,39 +24,50 @@ _MATCHING_DISTANCE = 8.0  # in posterior standard deviations
 @inner_kernel
 def follow_directions(walker: Walker, rng: np.random.Generator) -> None:
     """Step along each whitened direction of the mode, in the lines that match the mode's."""
-    priors, directions, count = walker.priors, walker.guide.directions, walker.n_lines[0]
-    matches, rematched = walker.matches[0], walker.matches[1]
-    _match(matches, walker, walker.state)
-    for direction in directions:
+    count = walker.n_lines[0]
+    match_anchors(walker.matches[0], walker, walker.state, count)
+    for direction in walker.guide.directions:
         begin_trial(walker)
-        trial, moved = walker.trial, False
         step = (2.4 if rng.random() < 0.7 else any_scale(0.05, 2.0, rng)) * rng.standard_normal()
-        for index in range(priors.n_shared):
-            trial[index] += step * direction[index]
-            moved |= direction[index] != 0
-        for anchor in range(len(matches)):
-            if matches[anchor] >= 0:
-                source = priors.n_shared + anchor * priors.stride
-                start = priors.n_shared + matches[anchor] * priors.stride
-                for index in range(priors.stride):
-                    trial[start + index] += step * direction[source + index]
-                    moved |= direction[source + index] != 0
-        # The step back must move the same lines.
-        _match(rematched, walker, trial)
-        for anchor in range(len(matches)):
-            moved &= rematched[anchor] == matches[anchor]
-        if moved:
+        if shift_matched(walker, direction, step) and same_matches(walker, count):
             decide(walker, count, 0.0, rng)
 
 
 @inner_kernel
-def _match(out: NDArray, walker: Walker, values: NDArray) -> None:
-    """For each anchor in turn the nearest line that is still free, or -1."""
+def shift_matched(walker: Walker, direction: NDArray, step: float) -> bool:
+    """Move the trial's shared parameters and matched lines; return whether any moved."""
+    priors, trial, matches, moved = walker.priors, walker.trial, walker.matches[0], False
+    for index in range(priors.n_shared):
+        trial[index] += step * direction[index]
+        moved |= direction[index] != 0
+    for anchor in range(len(matches)):
+        if matches[anchor] >= 0:
+            source = priors.n_shared + anchor * priors.stride
+            start = priors.n_shared + matches[anchor] * priors.stride
+            for index in range(priors.stride):
+                trial[start + index] += step * direction[source + index]
+                moved |= direction[source + index] != 0
+    return moved
+
+
+@inner_kernel
+def same_matches(walker: Walker, count: int) -> bool:
+    """Whether the step back from the trial would move the same lines."""
+    before, after, same = walker.matches[0], walker.matches[1], True
+    match_anchors(after, walker, walker.trial, count)
+    for anchor in range(len(before)):
+        same &= before[anchor] == after[anchor]
+    return same
+
+
+@inner_kernel
+def match_anchors(out: NDArray, walker: Walker, values: NDArray, count: int) -> None:
+    """For each anchor in turn the nearest of the first `count` lines that is free, or -1."""
     priors, anchors = walker.priors, walker.guide.anchors
     for anchor in range(len(anchors)):
         centre, sd = anchors[anchor, 0], anchors[anchor, 2]
         best, least = -1, _MATCHING_DISTANCE**2
-        for line in range(walker.n_lines[0]):
+        for line in range(count):
             start = priors.n_shared + line * priors.stride
             gap = abs(values[start + priors.position] - centre)
             if gap < _MATCHING_DISTANCE * sd:

@@ -1,0 +1,33 @@
+from .components import Basis as Basis
+from .components import Lines as Lines
+from .components import Offset as Offset
+from .components import Solvent as Solvent
+from .fid import as_fid as as_fid
+from .inference.find import find_resonances as find_resonances
+from .inference.grids import frequency_posterior as frequency_posterior
+from .inference.grids import posterior_grid as posterior_grid
+from .inference.grids import ratio_closed_form as ratio_closed_form
+from .inference.laplace import laplace as laplace
+from .inference.prior_checks import describe_priors as describe_priors
+from .inference.prior_checks import prior_predictive as prior_predictive
+from .inference.recovery import recover as recover
+from .inference.sampling import sample as sample
+from .io import read as read
+from .models.lines import lines_model as lines_model
+from .models.multiplet import Multiplet as Multiplet
+from .models.ratio import ratio_model as ratio_model
+from .models.solvent import solvent_model as solvent_model
+from .potential import marginal as marginal
+from .results.checks import FitWarning as FitWarning
+from .results.comparison import compare as compare
+from .results.layout import load as load
+from .results.layout import select as select
+from .results.pointwise import compute_log_likelihood as compute_log_likelihood
+from .results.pointwise import sample_posterior_predictive as sample_posterior_predictive
+from .results.prediction import predict as predict
+from .results.solvent import solvent_curves as solvent_curves
+from .results.tables import integrate as integrate
+from .results.tables import summary as summary
+from .simulation import simulate as simulate
+
+__version__: str

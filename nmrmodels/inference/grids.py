@@ -1,0 +1,160 @@
+"""Posteriors on grids: of one frequency, of any two parameters, and of a ratio."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import logsumexp
+
+from nmrmodels.fid import Window, single_trace, sweep, to_ppm
+from nmrmodels.inference.anatomy import Anatomy
+from nmrmodels.inference.laplace import best_mode
+from nmrmodels.inference.recovery import relabel
+from nmrmodels.inference.target import Target
+from nmrmodels.likelihood import design as layout
+from nmrmodels.likelihood.build import Structure, make_design
+from nmrmodels.likelihood.potential import log_likelihood
+from nmrmodels.models.ratio import ratio_model
+
+_FLAT_BETA = 1e-6
+
+
+def frequency_posterior(
+    fid: xr.DataArray,
+    frequency: ArrayLike | None = None,
+    *,
+    decay: float = 0.0,
+    sigma: float | None = None,
+    rho: float = 0.0,
+) -> xr.DataArray:
+    """The log posterior density of the frequency of one line with a given `decay`.
+
+    The amplitude and phase have flat priors. For an undamped line in uncorrelated noise of
+    known `sigma` this is the periodogram, ``|Σ d·exp(−2πift)|²/(2Nσ²)``, plus a constant.
+    With no `sigma`, σ is integrated out. The grid, in Hz, is by default the sweep width at
+    eight points to a Fourier bin, and the density is normalised on it.
+    """
+    fid = single_trace(fid)
+    if not (abs(rho) < 1 and (sigma is None or sigma > 0)):
+        raise ValueError(f"rho must be within ±1 and sigma positive, not {rho} and {sigma}")
+    time, (low, high) = fid["time"].values, sweep(fid)
+    default = np.linspace(low, high, 8 * round((high - low) * np.ptp(time)), endpoint=False)
+    grid = default if frequency is None else _checked_grid("frequency", frequency)
+    shared = np.tile([sigma or 0.0, rho, 0, 0, 1], (len(grid), 1))
+    terms = np.zeros((len(grid), 1, layout.N_COLUMNS))
+    terms[..., [layout.WEIGHT, layout.STARTS_LINE, layout.OWN_PHASE]] = 1
+    terms[:, 0, layout.FREQUENCY], terms[..., layout.DECAY], terms[..., layout.BETA] = (
+        grid,
+        decay,
+        _FLAT_BETA,
+    )
+    design = make_design(
+        time, fid.values, Structure(correlated=rho != 0, integrate_sigma=sigma is None)
+    )
+    values = log_likelihood(design, shared, terms)
+    values -= logsumexp(values, b=np.gradient(grid))
+    posterior = xr.DataArray(values, {"frequency": grid}, name="log_posterior")
+    return (
+        posterior.assign_coords(ppm=("frequency", to_ppm(grid, fid)))
+        if "mhz" in fid.attrs
+        else posterior
+    )
+
+
+def posterior_grid(model: pm.Model, grids: Mapping[str, ArrayLike]) -> xr.DataArray:
+    """The joint log posterior on a grid of one or two free variables, with its maximum at 0.
+
+    Amplitudes, and by default σ, are integrated out. All other variables stay at their mode.
+
+    Parameters
+    ----------
+    grids
+        From a variable's name to its values. One element of a vector is named by its label or
+        index, as in ``"frequency[a]"`` or ``"decay[0]"``.
+    """
+    if not 1 <= len(grids) <= 2:
+        raise ValueError(f"give grids for one or two variables, not {len(grids)}")
+    target = Target(model)
+    axes = {name: _checked_grid(name, values) for name, values in grids.items()}
+    places = [_locate(target, name) for name in axes]
+    mode, _ = best_mode(Anatomy(target), np.random.default_rng(0))
+    mesh = np.meshgrid(*axes.values(), indexing="ij")
+    at_mode = target.named_values(relabel(mode.problem.anatomy, mode.point[None]))
+    values = {rv.name: np.repeat(at_mode[rv.name], mesh[0].size, axis=0) for rv in target.variables}
+    for (name, index), grid in zip(places, mesh, strict=True):
+        values[name].reshape(grid.size, -1)[:, index] = grid.ravel()
+    points = target.points_from(values, mesh[0].size)
+    log_posterior = np.nan_to_num(
+        target.log_density(points) - target.log_jacobian(points), nan=-np.inf, neginf=-np.inf
+    )
+    return xr.DataArray(
+        log_posterior.reshape(mesh[0].shape) - log_posterior.max(), axes, name="log_posterior"
+    )
+
+
+def ratio_closed_form(
+    fid: xr.DataArray,
+    numerator: Window,
+    denominator: Window,
+    ratio: ArrayLike | None = None,
+    *,
+    noise_sample: ArrayLike | None = None,
+    unit: str = "Hz",
+) -> xr.DataArray:
+    """Bretthorst's density of an amplitude ratio, with frequencies and decays at their mode.
+
+    ``p(r) ∝ (1/X)·[1 − |F₁ + r·F₂|²/(X·S)]^(1 − N − N_noise)`` with ``X = C₁₁ + 2r·C₁₂ + r²·C₂₂``,
+    where 1 is the denominator, F are the lines' projections on the data, C their inner
+    products and S the sum of squares. It is too narrow where the lines overlap; `ratio_model`
+    gives the full posterior. The default grid `ratio` spans the peak.
+    """
+    target = Target(ratio_model(fid, numerator, denominator, noise_sample=noise_sample, unit=unit))
+    mode, design = best_mode(Anatomy(target), np.random.default_rng(0))[0], target.design
+    terms, coordinate = (
+        mode.fit.terms,
+        mode.problem.anatomy.moves_terms[:, 0, layout.WEIGHT].argmax(),
+    )
+    if ratio is None:
+        best, relative_sd = terms[0, layout.WEIGHT], mode.covariance[coordinate, coordinate] ** 0.5
+        ratio = np.linspace(
+            max(0, best * (1 - 8 * relative_sd)), best * np.exp(min(8 * relative_sd, 4)), 2001
+        )
+    grid = _checked_grid("ratio", ratio)
+    lines = np.exp(
+        np.outer(2j * np.pi * terms[:, layout.FREQUENCY] - terms[:, layout.DECAY], design.time)
+    )
+    weights = np.column_stack([grid, np.ones(len(grid))])
+    norm = np.einsum("rj,jk,rk->r", weights, (lines.conj() @ lines.T).real, weights)
+    squares = np.sum(np.abs(design.data) ** 2) + design.noise_power
+    explained = np.abs(weights @ lines.conj() @ design.data) ** 2 / (norm * squares)
+    log_density = (1 - design.n_values / 2) * np.log1p(-explained) - np.log(norm)
+    density = np.exp(log_density - logsumexp(log_density, b=np.gradient(grid)))
+    return xr.DataArray(density, {"ratio": grid}, name="density")
+
+
+def _checked_grid(name: str, values: ArrayLike) -> NDArray:
+    grid = np.asarray(values, dtype=float)
+    if grid.ndim != 1 or len(grid) < 2 or not (np.diff(grid) > 0).all():
+        raise ValueError(f"the grid of {name} needs two or more rising values")
+    return grid
+
+
+def _locate(target: Target, text: str) -> tuple[str, int]:
+    """The free variable and the flat index that a name such as ``frequency[a]`` means."""
+    name, _, label = text.removesuffix("]").partition("[")
+    shapes = {
+        key: value.shape[1:] for key, value in target.named_values(target.prior_draws[:1]).items()
+    }
+    free = [rv.name for rv in target.variables]
+    if name not in free:
+        raise ValueError(
+            f"{name!r} is not a free variable of the model; those are {', '.join(free)}"
+        )
+    size, dims = int(np.prod(shapes[name])), target.model.named_vars_to_dims.get(name, (None,))
+    indices = {str(index): index for index in range(size)} | ({"": 0} if size == 1 else {})
+    indices |= {str(key): index for index, key in enumerate(target.model.coords.get(dims[0]) or ())}
+    if label not in indices:
+        raise ValueError(f"name one element of {name!r}, such as {name}[{list(indices)[-1]}]")
+    return name, indices[label]

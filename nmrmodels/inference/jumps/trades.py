@@ -1,0 +1,132 @@
+"""Jumps straight between two known modes that differ in at most two lines.
+
+A doublet that is barely resolved is far, for local moves, from the single line that nearly
+fits it. A trade replaces the lines nearest a frequency by draws from the other mode's Laplace
+fit, and shifts everything else by the difference between the modes. Modes that differ in their
+delay need the shift alone.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.inference.jumps.between import (
+    draw_from_prior,
+    log_prior_of_rest,
+    set_width,
+    swap_lines,
+)
+from nmrmodels.inference.jumps.state import (
+    Priors,
+    Side,
+    Walker,
+    begin_trial,
+    decide,
+    pick,
+    start_of,
+    width_of,
+)
+from nmrmodels.inference.jumps.within import match_anchors, same_matches, shift_matched
+from nmrmodels.jit import inner_kernel
+
+_DOF = 4.0
+
+
+@inner_kernel
+def trade(walker: Walker, rng: np.random.Generator) -> None:
+    priors, guide, trial = walker.priors, walker.guide, walker.trial
+    index, forward = pick(len(guide.trade_centres), rng), pick(2, rng)
+    old, new = 2 * index + 1 - forward, 2 * index + forward
+    sides, centre = guide.trade_sides, guide.trade_centres[index]
+    kept = walker.n_lines[0] - sides.count[old]
+    count = kept + sides.count[new]
+    if kept < 0 or count >= len(priors.log_order):
+        return
+    begin_trial(walker)
+    for last in range(walker.n_lines[0] - 1, kept - 1, -1):
+        swap_lines(trial, priors, _nearest(trial, priors, last + 1, centre), last)
+    log_ratio = _log_side_density(trial, priors, kept, sides, old, walker.white)
+
+    match_anchors(walker.matches[0], walker, trial, kept)
+    shift_matched(walker, guide.trade_shifts[index], 1.0 if forward else -1.0)
+    _draw_side(trial, priors, kept, sides, new, walker.white, rng)
+    if not same_matches(walker, kept):
+        return
+    if kept:  # the way back must pick the new lines
+        limit = _distance(trial, priors, _nearest(trial, priors, kept, centre), centre)
+        for line in range(kept, count):
+            if _distance(trial, priors, line, centre) >= limit:
+                return
+    log_ratio -= _log_side_density(trial, priors, kept, sides, new, walker.white)
+    decide(
+        walker, count, log_ratio + math.lgamma(count + 1) - math.lgamma(walker.n_lines[0] + 1), rng
+    )
+
+
+@inner_kernel
+def _distance(values: NDArray, priors: Priors, line: int, centre: float) -> float:
+    return abs(values[start_of(priors, line) + priors.position] - centre)
+
+
+@inner_kernel
+def _nearest(values: NDArray, priors: Priors, count: int, centre: float) -> int:
+    best = 0
+    for line in range(1, count):
+        if _distance(values, priors, line, centre) < _distance(values, priors, best, centre):
+            best = line
+    return best
+
+
+@inner_kernel
+def _draw_side(
+    values: NDArray,
+    priors: Priors,
+    first: int,
+    sides: Side,
+    side: int,
+    white: NDArray,
+    rng: np.random.Generator,
+) -> None:
+    radius = math.sqrt(_DOF / rng.chisquare(_DOF))
+    for i in range(2 * sides.count[side]):
+        white[i], value = radius * rng.standard_normal(), sides.mean[side, i]
+        for j in range(i + 1):
+            value += sides.root[side, i, j] * white[j]
+        start = start_of(priors, first + i // 2)
+        if i % 2 == 0:
+            draw_from_prior(values, priors, start, rng)
+            values[start + priors.position] = value
+        else:
+            set_width(values, priors, start, math.exp(value))
+
+
+@inner_kernel
+def _log_side_density(
+    values: NDArray, priors: Priors, first: int, sides: Side, side: int, white: NDArray
+) -> float:
+    """Of the unordered lines from `first` on, under a Student-t in frequency and log width."""
+    count = sides.count[side]
+    total = 0.0 if count else 1.0
+    for turn in range(count):
+        squares = 0.0
+        for i in range(2 * count):
+            start = start_of(priors, first + (i // 2 + turn) % count)
+            value = (
+                math.log(width_of(values, priors, start))
+                if i % 2
+                else values[start + priors.position]
+            )
+            value -= sides.mean[side, i]
+            for j in range(i):
+                value -= sides.root[side, i, j] * white[j]
+            white[i] = value / sides.root[side, i, i]
+            squares += white[i] ** 2
+        total += (1 + squares / _DOF) ** -(_DOF / 2 + count)
+    value = math.log(total) + math.lgamma(_DOF / 2 + count) - math.lgamma(_DOF / 2)
+    for line in range(count):
+        start = start_of(priors, first + line)
+        scale = sides.root[side, 2 * line, 2 * line] * sides.root[side, 2 * line + 1, 2 * line + 1]
+        value -= math.log(math.pi * _DOF * scale * width_of(values, priors, start))
+        value += log_prior_of_rest(values, priors, start)
+    return value

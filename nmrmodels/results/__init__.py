@@ -1,0 +1,1 @@
+"""The layout of a result, and what can be worked out from a result alone."""

@@ -1,0 +1,139 @@
+"""How a result is laid out as an ``xarray.DataTree``, and read back."""
+
+import json
+from collections.abc import Mapping
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from nmrmodels.fid import as_fid
+
+FORMAT_VERSION = 1
+
+CHANNEL = {"channel": ["real", "imag"]}
+
+
+def to_channels(values: NDArray) -> NDArray:
+    """Complex values as real ones with a last axis ``channel``, which netCDF can hold."""
+    return np.stack([values.real, values.imag], axis=-1)
+
+
+def from_channels(values: xr.DataArray) -> NDArray:
+    array = values.transpose(..., "channel").values
+    return array[..., 0] + 1j * array[..., 1]
+
+
+def new_result(
+    fid: xr.DataArray, groups: Mapping[str, Any], settings: Mapping[str, Any], seed: int
+) -> xr.DataTree:
+    """A result from its groups, with the FID and the attributes that every result has."""
+    attrs = {key: value for key, value in fid.attrs.items() if isinstance(value, str | int | float)}
+    observed = xr.DataArray(
+        to_channels(fid.values),
+        dims=("time", "channel"),
+        coords={"time": fid["time"].variable, **CHANNEL},
+        attrs={key: int(x) if isinstance(x, bool) else x for key, x in attrs.items()},
+    )
+    result = xr.DataTree.from_dict({**groups, "observed_data": xr.Dataset({"fid": observed})})
+    result.attrs.update(
+        format_version=FORMAT_VERSION,
+        nmrmodels_version=version("nmrmodels"),
+        random_seed=seed,
+        settings=json.dumps(settings, default=float),
+        warnings="[]",
+    )
+    return result
+
+
+def settings_of(result: xr.DataTree) -> dict[str, Any]:
+    return json.loads(checked(result).attrs["settings"])
+
+
+def warnings_of(result: xr.DataTree) -> list[str]:
+    return json.loads(checked(result).attrs["warnings"])
+
+
+def observed_fid(result: xr.DataTree) -> xr.DataArray:
+    """The complex FID that was analysed."""
+    observed = checked(result).root["observed_data"]["fid"]
+    fid = as_fid(from_channels(observed), time=observed["time"].values)
+    return fid.assign_attrs(observed.attrs)
+
+
+def regions_of(result: xr.DataTree) -> list[xr.DataTree]:
+    """The separate fits that a result is made of: itself, unless it covers several regions."""
+    if "regions" not in checked(result).children:
+        return [result]
+    parts = result["regions"].children
+    return [parts[str(index)] for index in range(len(parts))]
+
+
+def orders_of(result: xr.DataTree) -> dict[int, tuple[xr.Dataset, float]]:
+    """Each stored line count's posterior and its share of their probability."""
+    groups = [name for name in result.children if name.split("_n")[0] == "posterior"]
+    posteriors = {result[name].sizes["line"]: result[name].to_dataset() for name in groups}
+    if len(posteriors) == 1:
+        return {count: (posterior, 1.0) for count, posterior in posteriors.items()}
+    probability = result["order"]["probability"].sel(n_lines=list(posteriors))
+    shares = (probability / probability.sum()).values
+    return {m: (posteriors[m], float(share)) for m, share in zip(posteriors, shares, strict=True)}
+
+
+def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
+    """The result of `find_resonances` for one probable number of lines.
+
+    Everything that takes a result then works with that number alone.
+    """
+    if "regions" in checked(result).children:
+        raise ValueError('select works on one region at a time, such as result["regions/0"]')
+    stored = sorted(orders_of(result))
+    if n_lines not in stored:
+        raise ValueError(
+            f"this result holds draws for {', '.join(map(str, stored))} lines, not {n_lines}. "
+            f"For an improbable count, use nm.sample(nm.lines_model(fid, {n_lines}))"
+        )
+    shown = result["posterior"].sizes["line"]
+    suffix = "" if n_lines == shown else f"_n{n_lines}"
+    groups = {
+        name: result[name + suffix].to_dataset()
+        for name in ("posterior", "signal", "sample_stats", "adequacy")
+    }
+    if "order" in result.children:
+        groups["order"] = result["order"].to_dataset()
+    selected = xr.DataTree.from_dict(
+        {**groups, "observed_data": result.root["observed_data"].to_dataset()}
+    )
+    selected.attrs.update(result.attrs, selected_n_lines=int(n_lines))
+    return selected
+
+
+def load(path: str | PathLike) -> xr.DataTree:
+    """Open a result that was saved with ``result.to_netcdf(path)``, and close its file."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
+            result = tree.load()
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{path} is not a readable netCDF result: {error}") from None
+    return checked(result)
+
+
+def checked(result: xr.DataTree) -> xr.DataTree:
+    """`result`, once it is known to be a result in a format that this release reads."""
+    if not isinstance(result, xr.DataTree) or "format_version" not in result.attrs:
+        raise ValueError(
+            "this is not an nmrmodels result; for what pm.sample returned, "
+            "call nm.recover(idata, model) first"
+        )
+    if result.attrs["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"this result has format {result.attrs['format_version']}, and this release reads "
+            f"formats up to {FORMAT_VERSION}: upgrade nmrmodels"
+        )
+    return result

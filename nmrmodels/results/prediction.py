@@ -1,0 +1,103 @@
+"""The model FID of a result."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from nmrmodels.likelihood.amplitudes import sum_sinusoids, sum_solvent
+from nmrmodels.likelihood.build import Structure, make_design
+from nmrmodels.likelihood.region import from_bins
+from nmrmodels.results.layout import from_channels, observed_fid, regions_of
+from nmrmodels.results.tables import spread_evenly
+
+PARTS = ("lines", "solvent", "offset", "baseline", "basis")
+
+_DRAWS_IN_A_MEAN = 256
+_VALUES_PER_CHUNK = 2_000_000
+
+
+def predict(
+    result: xr.DataTree,
+    parts: str | Collection[str] = PARTS,
+    *,
+    lines: Sequence[Any] | None = None,
+    draws: int | None = None,
+) -> xr.DataArray:
+    """The noise-free model FID: its posterior mean over ``time``, as a complex array.
+
+    Parameters
+    ----------
+    parts
+        Which of ``"lines"``, ``"solvent"``, ``"offset"``, ``"baseline"`` and ``"basis"`` to
+        include; by default all that the model has. ``predict(result, "lines")`` is the model
+        without its solvent, and ``fid - predict(result, "solvent")`` the data without it.
+    lines
+        The labels of the lines to include; by default all.
+    draws
+        Return this many posterior draws, over (``draw``, ``time``), in place of their mean.
+    """
+    parts = [parts] if isinstance(parts, str) else list(parts)
+    if unknown := [part for part in parts if part not in PARTS]:
+        raise ValueError(f"unknown part {unknown[0]!r}; the parts are {', '.join(PARTS)}")
+    fid, labels = observed_fid(result), result["posterior"]["line"].values.tolist()
+    if unknown := [label for label in ([] if lines is None else lines) if label not in labels]:
+        raise ValueError(f"there is no line {unknown[0]!r}; the lines are {labels}")
+    chosen = np.array([lines is None or label in lines for label in labels], bool)
+
+    count = _DRAWS_IN_A_MEAN if draws is None else draws
+    total, first_line = np.zeros((1 if draws is None else draws, fid.size), complex), 0
+    for region in regions_of(result):
+        signal, n_lines = region["signal"].to_dataset(), region["posterior"].sizes["line"]
+        index = spread_evenly(signal.sizes["chain"] * signal.sizes["draw"], count)
+        for rows in np.array_split(np.arange(count), 1 + count * fid.size // _VALUES_PER_CHUNK):
+            shown = chosen[first_line : first_line + n_lines]
+            values = model_fids(signal, fid["time"].values, index[rows], parts, shown)
+            if draws is None:
+                total += values.sum(axis=0) / count
+            else:
+                total[rows] += values
+        first_line += n_lines
+    if draws is None:
+        return fid.copy(data=total[0])
+    return fid.expand_dims(draw=np.arange(draws)).copy(data=total)
+
+
+def model_fids(
+    signal: xr.Dataset,
+    time: NDArray,
+    index: NDArray,
+    parts: Collection[str] = PARTS,
+    lines: NDArray | None = None,
+) -> NDArray:
+    """The FIDs of some draws of a ``signal`` group, numbered through all chains."""
+
+    def drawn(name: str) -> NDArray:
+        variable = signal[name]
+        values = from_channels(variable) if "channel" in variable.dims else variable.values
+        return values[np.divmod(index, signal.sizes["draw"])]
+
+    design = make_design(time, np.zeros(len(time), complex), Structure())
+    total = np.zeros((len(index), len(time)), complex)
+    if "lines" in parts:
+        shown = slice(None) if lines is None else lines[signal["line_index"].values]
+        poles = 2j * np.pi * drawn("frequency") - drawn("decay")
+        arrays = (x[:, shown].copy() for x in (drawn("weight"), poles, drawn("gaussian")))
+        total += design.values(sum_sinusoids(design, *arrays))
+    if "solvent" in parts and "solvent_weight" in signal:
+        poles = 2j * np.pi * drawn("solvent_frequency") - drawn("solvent_decay")
+        total += design.values(sum_solvent(design, drawn("solvent_weight"), poles))
+
+    sampled = (
+        np.zeros((len(index), signal.sizes["sample"]), complex) if "sample" in signal.dims else 0
+    )
+    if "function" in signal:
+        wanted = np.isin(signal["function_kind"].values, list(parts))
+        sampled += drawn("function_weight")[:, wanted] @ from_channels(signal["function"])[wanted]
+    if "basis" in parts and "basis" in signal:
+        sampled += drawn("basis")
+    if "bin" in signal.coords:
+        sampled = from_bins(np.asarray(sampled), signal["bin"].values, len(time))
+    return total + sampled

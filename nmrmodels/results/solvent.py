@@ -1,0 +1,62 @@
+"""How the solvent departs from a Lorentzian over time."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from nmrmodels.results.layout import checked
+from nmrmodels.results.prediction import model_fids, predict
+from nmrmodels.results.tables import flat
+
+
+def solvent_amplitude(signal: xr.Dataset, time: NDArray) -> NDArray:
+    """The solvent's magnitude at the first sample, for every draw of a ``signal`` group."""
+    count = signal.sizes["chain"] * signal.sizes["draw"]
+    chunks = np.array_split(np.arange(count), 1 + count * len(time) // 1_000_000)
+    return np.concatenate([abs(model_fids(signal, time, i, ["solvent"])[:, 0]) for i in chunks])
+
+
+def solvent_curves(result: xr.DataTree, prob: float = 0.95) -> xr.Dataset:
+    """The solvent's envelope and phase over time, each with a central credible band.
+
+    The variables run over ``time`` and ``quantile`` (lower edge, median, upper edge), up to
+    where the solvent sinks into its own uncertainty.
+
+    - ``log_envelope``: the log of its magnitude, and ``straight_line``, the best Lorentzian.
+    - ``envelope_departure``: the first less the second.
+    - ``phase_departure``: the phase less its start and the steady turning at the solvent's
+      mean frequency, in radians.
+    - ``accumulated_phase``: the whole phase since the start.
+    """
+    if "signal" not in checked(result).children or "solvent_weight" not in result["signal"]:
+        raise ValueError("this result has no solvent")
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie between 0 and 1, not {prob}")
+    draws = predict(result, "solvent", draws=400)
+    mean = draws.values.mean(axis=0)
+    known = np.flatnonzero(np.abs(mean) > 4 * draws.values.std(axis=0))
+    end = max(known.max(initial=0) + 1, 4)
+    time, values, mean = draws["time"].values[:end], draws.values[:, :end], mean[:end]
+
+    # Unwrapping is safe only once the fast turning is taken out.
+    turning = 2 * np.pi * flat(result["signal"]["solvent_frequency"]).mean() * (time - time[0])
+    phase = turning + np.unwrap(np.angle(mean * np.exp(-1j * turning))) + np.angle(values / mean)
+    phase -= phase[:, :1]
+    log_envelope = np.log(np.abs(values))
+    slope, intercept = np.polyfit(time, log_envelope.T, 1, w=np.abs(mean))[..., None]
+    steady = np.polyfit(time, phase.mean(axis=0), 1, w=np.abs(mean))[0] * (time - time[0])
+    curves = {
+        "log_envelope": log_envelope,
+        "straight_line": intercept + slope * time,
+        "envelope_departure": log_envelope - intercept - slope * time,
+        "phase_departure": phase - steady,
+        "accumulated_phase": phase,
+    }
+    levels = [(1 - prob) / 2, 0.5, (1 + prob) / 2]
+    return xr.Dataset(
+        {
+            name: (("quantile", "time"), np.quantile(x, levels, axis=0))
+            for name, x in curves.items()
+        },
+        coords={"quantile": levels, "time": time},
+    )

@@ -1,0 +1,107 @@
+"""Tables of lines, and areas."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from nmrmodels.fid import Window, to_hertz, to_ppm
+from nmrmodels.results.layout import checked, observed_fid, orders_of, regions_of, warnings_of
+
+
+def summary(result: xr.DataTree) -> pd.DataFrame:
+    """A row for each line or multiplet, in order of frequency.
+
+    The columns are posterior means, each followed by its standard deviation: ``frequency``
+    (Hz from the carrier), ``ppm`` (NaN with no spectrometer frequency), ``decay`` (1/s),
+    ``linewidth`` (Hz, full width at half height), ``amplitude`` and ``phase`` (radians, the
+    line's own at t = 0), and where the model has them ``gaussian``, ``J`` and ``shares_phase``.
+    A line that is not at one place in all draws has medians instead, and large deviations.
+    The result's warnings are in the table's ``attrs``.
+    """
+    posterior, fid = checked(result)["posterior"].to_dataset(), observed_fid(result)
+    draws = {name: flat(posterior[name]) for name in ("frequency", "decay", "amplitude")}
+    frequency = draws["frequency"]
+    columns = {
+        "frequency": frequency,
+        "ppm": to_ppm(frequency, fid) if "mhz" in fid.attrs else frequency * np.nan,
+        "decay": draws["decay"],
+        **({"gaussian": flat(posterior["gaussian"])} if "gaussian" in posterior else {}),
+        "linewidth": linewidth(posterior),
+        "amplitude": draws["amplitude"],
+        "phase": flat(posterior["line_phase"]),
+        **_couplings(posterior),
+    }
+    roaming = roaming_share(posterior, fid) > 0
+    table = pd.DataFrame(index=pd.Index(posterior["line"].values, name="line"))
+    for name, values in columns.items():
+        table[name] = np.where(roaming, np.median(values, axis=0), values.mean(axis=0))
+        table[f"{name}_sd"] = values.std(axis=0)
+    if "shares_phase" in posterior and "line" in posterior["shares_phase"].dims:
+        table["shares_phase"] = flat(posterior["shares_phase"]).mean(axis=0)
+    table = table.sort_values("frequency")
+    table.attrs["warnings"] = warnings_of(result)
+    return table
+
+
+def integrate(result: xr.DataTree, window: Window, unit: str = "Hz") -> xr.DataArray:
+    """Draws, over (chain, draw), of the summed amplitude of the lines in a window.
+
+    The draws of `find_resonances` are mixed over its probable numbers of lines. Areas from one
+    result share their draws, so their ratio has the right error bar. A multiplet counts whole
+    if its centre is in the window.
+    """
+    low, high = to_hertz(window, observed_fid(result), unit)
+    total = xr.zeros_like(result["posterior"]["amplitude"].sum("line"))
+    for seed, region in enumerate(regions_of(result)):
+        areas = []
+        for posterior, share in orders_of(region).values():
+            inside = (low <= posterior["frequency"]) & (posterior["frequency"] < high)
+            area = posterior["amplitude"].where(inside, 0).sum("line").values.ravel()
+            areas.append(area[spread_evenly(len(area), int(np.ceil(share * total.size)))])
+        mixed = np.concatenate(areas)
+        if len(areas) > 1:  # the same shuffle for every window keeps their draws paired
+            mixed = np.random.default_rng(seed).permutation(mixed)
+        total = total + mixed[: total.size].reshape(total.shape)
+    return total.rename("area")
+
+
+def flat(variable: xr.DataArray) -> NDArray:
+    """A variable's values, with chains and draws along one leading axis."""
+    values = variable.transpose("chain", "draw", ...).values
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def spread_evenly(size: int, count: int) -> NDArray:
+    """`count` rising indices that cover a range of this size."""
+    return ((np.arange(count) + 0.5) * size / max(count, 1)).astype(int)
+
+
+def linewidth(posterior: xr.Dataset) -> NDArray:
+    """Full widths at half height, by Olivero and Longbothum's formula for a Voigt line."""
+    lorentzian = flat(posterior["decay"]) / np.pi
+    if "gaussian" not in posterior:
+        return lorentzian
+    gaussian = 2 * np.sqrt(np.log(2)) * flat(posterior["gaussian"]) / np.pi
+    return 0.5346 * lorentzian + np.sqrt(0.2166 * lorentzian**2 + gaussian**2)
+
+
+def roaming_share(posterior: xr.Dataset, fid: xr.DataArray) -> NDArray:
+    """For each line, the share of draws in which it is several widths from its usual place."""
+    frequency, duration = flat(posterior["frequency"]), float(np.ptp(fid["time"].values))
+    width = np.median(linewidth(posterior), axis=0) + 1 / duration
+    return (np.abs(frequency - np.median(frequency, axis=0)) > 3 * width).mean(axis=0)
+
+
+def _couplings(posterior: xr.Dataset) -> dict[str, NDArray]:
+    """Columns ``J``, ``J2`` and so on, which are NaN for lines that lack that coupling."""
+    if "J" not in posterior or "coupling" not in posterior["J"].dims:
+        return {}
+    labels, columns = [str(label) for label in posterior["line"].values], {}
+    for coupling, values in zip(posterior["coupling"].values, flat(posterior["J"]).T, strict=True):
+        label, number = str(coupling).rsplit(":", 1)
+        empty = np.full((len(values), len(labels)), np.nan)
+        columns.setdefault("J" if number == "1" else f"J{number}", empty)[
+            :, labels.index(label)
+        ] = values
+    return columns
