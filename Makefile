@@ -1,0 +1,34 @@
+# Every target first sets up .venv. To choose the interpreter: make test PYTHON=/path/to/python
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+EXAMPLE := nm.simulate([-210, 47.7, 55.7], [15, 10, 30], [10, 20, 15], random_seed=0)
+
+.PHONY: demo test lint install
+
+demo: $(INSTALLED)
+	@mkdir -p demo
+	$(BIN)/python -c "import numpy, nmrmodels as nm; numpy.save('demo/fid.npy', $(EXAMPLE))"
+	@echo "The first fit compiles the kernels, which takes a minute or two."
+	$(BIN)/nmrmodels find demo/fid.npy --dwell 0.001 --seed 0 --overwrite \
+		--csv demo/lines.csv --netcdf demo/result.nc --png demo/fit.png
+
+# One fit fills Numba's cache, or every test process would compile the same kernels.
+test: $(INSTALLED)
+	$(BIN)/python -c "import nmrmodels as nm; nm.find_resonances($(EXAMPLE), progressbar=False)"
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -rs
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+install: $(INSTALLED)
+
+# Without byte code, importing PyMC is several times slower.
+$(INSTALLED): pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --compile --editable ".[dev]"
+	@touch $@
+
+$(BIN)/pip:
+	@python=$$(sh .ci/find-python $(PYTHON)) && echo "Creating .venv with $$python" && \
+		"$$python" -m venv --clear .venv
