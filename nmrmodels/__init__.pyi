@@ -17,6 +17,13 @@ from .models.lines import lines_model as lines_model
 from .models.multiplet import Multiplet as Multiplet
 from .models.ratio import ratio_model as ratio_model
 from .models.solvent import solvent_model as solvent_model
+from .plots.contours import plot_contours as plot_contours
+from .plots.data import plot_fid as plot_fid
+from .plots.data import plot_spectrum as plot_spectrum
+from .plots.fit import plot_fit as plot_fit
+from .plots.order import plot_order as plot_order
+from .plots.ratio import plot_ratio as plot_ratio
+from .plots.solvent import plot_solvent as plot_solvent
 from .potential import marginal as marginal
 from .results.checks import FitWarning as FitWarning
 from .results.comparison import compare as compare

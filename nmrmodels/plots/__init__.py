@@ -1,0 +1,1 @@
+"""Figures in NMR's conventions. Each takes and returns Matplotlib axes."""

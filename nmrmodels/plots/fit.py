@@ -1,0 +1,116 @@
+"""The figure of a fit."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from nmrmodels.fid import Window, sweep, to_hertz
+from nmrmodels.plots import canvas
+from nmrmodels.plots.fitted import FittedSpectrum, fitted_spectra
+from nmrmodels.plots.gaps import close_gaps
+from nmrmodels.results.layout import observed_fid, regions_of
+
+_FAINTEST_TAIL = 0.005  # of a line's height
+
+
+def plot_fit(
+    result: xr.DataTree, window: Window | None = None, *, unit: str = "Hz", ax: Axes | None = None
+) -> Axes:
+    """The absorption spectrum, the model with its 95% band, the single lines and the residual.
+
+    Only fitted regions are drawn, each phased by its own lines. A solvent, baseline or offset is
+    subtracted from the data, and samples missing from the FID are filled in from the model.
+
+    Parameters
+    ----------
+    window, unit
+        The part to show, in ``"Hz"`` or ``"ppm"``. The axis is in ppm wherever that is known.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
+    fid = observed_fid(result)
+    spectra = fitted_spectra(result, sweep(fid) if window is None else to_hertz(window, fid, unit))
+    hertz = _joined([spectrum.frequency for spectrum in spectra])
+    data, model, residual = (
+        _joined([getattr(spectrum, name) for spectrum in spectra])
+        for name in ("data", "model", "residual")
+    )
+    low, high = _joined([np.quantile(spectrum.draws, [0.025, 0.975], 0) for spectrum in spectra])
+
+    ax, x = canvas.new_axes(ax, canvas.WIDE), canvas.to_axis(hertz, fid)
+    ax.plot(x, data, color=canvas.DATA, linewidth=0.9, label=_data_label(result))
+    ax.plot(x, model, color=canvas.MODEL, linewidth=0.9, zorder=3, label="model")
+    # Matplotlib thins out long curves, but not long polygons.
+    ax.fill_between(
+        x,
+        low,
+        high,
+        color=canvas.MODEL,
+        label="95% band",
+        rasterized=len(x) > 10_000,
+        **canvas.BAND,
+    )
+    lowest = _draw_lines(ax, spectra, fid)
+    floor = np.nanmin([*map(np.nanmin, (data, low)), lowest, 0])
+    shift = floor - np.nanmax(residual) - 0.04 * (np.nanmax(data) - floor)
+    ax.plot(x, residual + shift, color=canvas.MUTED, linewidth=0.7, label="residual")
+    canvas.frame_spectrum(ax, (hertz[0], hertz[-1]), fid)
+    close_gaps(ax, canvas.to_axis(np.array([each.frequency[[0, -1]] for each in spectra]), fid))
+    _name_lines(ax, spectra, fid)
+    canvas.add_legend(ax)
+    return ax
+
+
+def _joined(pieces: list[NDArray]) -> NDArray:
+    """Pieces along the last axis, with NaN between them so that no curve bridges the gaps."""
+    gap = np.full((*pieces[0].shape[:-1], 1), np.nan)
+    return np.concatenate([part for piece in pieces for part in (gap, piece)][1:], axis=-1)
+
+
+def _data_label(result: xr.DataTree) -> str:
+    removed = set()
+    for region in regions_of(result):
+        signal = region["signal"]
+        removed |= {"solvent"} if "solvent_weight" in signal else set()
+        removed |= set(signal["function_kind"].values) if "function" in signal else set()
+    return " − ".join(["data", *sorted(removed)])
+
+
+def _draw_lines(ax: Axes, spectra: list[FittedSpectrum], fid: xr.DataArray) -> float:
+    """Draw each line, and return the lowest value drawn."""
+    lowest, entry = 0.0, "lines"
+    for spectrum in spectra:
+        x = canvas.to_axis(spectrum.frequency, fid)
+        for values in spectrum.lines():
+            size = np.abs(values)
+            first, last = np.flatnonzero(size >= _FAINTEST_TAIL * size.max())[[0, -1]]
+            shown = slice(first, last + 1)
+            ax.plot(x[shown], values[shown], color=canvas.PART, lw=0.6, zorder=2.5, label=entry)
+            lowest, entry = min(lowest, values.min()), "_line"
+    return lowest
+
+
+def _name_lines(ax: Axes, spectra: list[FittedSpectrum], fid: xr.DataArray) -> None:
+    """Write names upwards from above their lines, and make room for them."""
+    bottom, top = ax.get_ylim()
+    height = ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi * 72  # in points
+    for spectrum in spectra:
+        reach = len(spectrum.frequency) // 100  # a name is about this wide on either side
+        for name, index in spectrum.named_lines().items():
+            peak = max(spectrum.data[max(index - reach, 0) : index + reach + 1].max(), 0)
+            text = ax.annotate(
+                name,
+                (canvas.to_axis(spectrum.frequency[index], fid), peak),
+                xytext=(0, 3),
+                textcoords="offset points",
+                rotation=90,
+                ha="center",
+                va="bottom",
+                color=canvas.PART,
+                fontsize="small",
+                parse_math=False,
+            )
+            share = min((0.65 * len(name) + 1) * float(text.get_fontsize()) / height, 0.4)
+            top = max(top, bottom + (peak - bottom) / (1 - share))
+    ax.set_ylim(bottom, top)

@@ -1,0 +1,108 @@
+"""A result as absorption spectra: of its data, its model and each of its lines."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from nmrmodels.fid import Window, dwell_time, sweep
+from nmrmodels.likelihood.region import from_bins, to_bins
+from nmrmodels.plots.fourier import frequency_grid
+from nmrmodels.plots.phasing import phasing_of_fit
+from nmrmodels.results.layout import observed_fid, regions_of, settings_of
+from nmrmodels.results.prediction import model_fids
+from nmrmodels.results.tables import flat, spread_evenly
+
+_DRAWS, _DRAWS_OF_A_LINE = 200, 50
+_VALUES_PER_CHUNK = 1_000_000
+_SINUSOIDS = ["weight", "frequency", "decay", "gaussian"]
+
+
+class FittedSpectrum:
+    """The spectra of one region's fit between `limits` Hz, less any solvent, baseline and offset.
+
+    The lines are transformed from their own time origin on, and the data are the model plus the
+    transformed residual. Samples that are missing, at the start or in between, are thus filled
+    in from the model, and roll no baseline.
+    """
+
+    def __init__(self, result: xr.DataTree, limits: Window) -> None:
+        self._fid, self._signal = observed_fid(result), result["signal"].to_dataset()
+        self._posterior, self._time = result["posterior"].to_dataset(), self._fid["time"].values
+        self._phasing = phasing_of_fit(self._posterior, self._fid)
+        self.frequency = frequency_grid(self._time, limits)
+
+        dwell, delay = dwell_time(self._time), self._phasing.delay
+        count = max(round((self._time[-1] + delay) / dwell) + 1, len(self._time))
+        self._whole_time = dwell * np.arange(count) - delay
+
+    @cached_property
+    def draws(self) -> NDArray:
+        """The model, over (draw, frequency)."""
+        spectra = []
+        for index in self._chunks(_DRAWS):
+            spectra.append(self._absorption(self._line_fids(index), self._whole_time))
+            if "basis" in self._signal:  # known at the sample times alone
+                basis = model_fids(self._signal, self._time, index, ["basis"])
+                spectra[-1] += self._absorption(basis, self._time)
+        return np.vstack(spectra)
+
+    @cached_property
+    def model(self) -> NDArray:
+        return self.draws.mean(axis=0)
+
+    @cached_property
+    def residual(self) -> NDArray:
+        chunks = self._chunks(_DRAWS)
+        total = sum(model_fids(self._signal, self._time, index).sum(axis=0) for index in chunks)
+        values = self._fid.values - total / _DRAWS
+        if "bin" in self._signal.coords:  # signal outside the region would leak in
+            bins = self._signal["bin"].values
+            values = from_bins(to_bins(values, bins), bins, len(values))
+        return self._absorption(values, self._time)
+
+    @property
+    def data(self) -> NDArray:
+        return self.model + self.residual
+
+    def lines(self) -> Iterator[NDArray]:
+        """The mean spectrum of each line or multiplet."""
+        chunks = self._chunks(_DRAWS_OF_A_LINE)
+        for alone in np.eye(self._posterior.sizes["line"], dtype=bool):
+            total = sum(self._line_fids(index, alone).sum(axis=0) for index in chunks)
+            yield self._absorption(total / _DRAWS_OF_A_LINE, self._whole_time)
+
+    def named_lines(self) -> dict[str, int]:
+        """Where in `frequency` the lines lie that have a name and are within the limits."""
+        centres = np.median(flat(self._posterior["frequency"]), axis=0)
+        return {
+            label: int(np.searchsorted(self.frequency, centre))
+            for label, centre in zip(self._posterior["line"].values.tolist(), centres, strict=True)
+            if isinstance(label, str) and self.frequency[0] <= centre <= self.frequency[-1]
+        }
+
+    def _line_fids(self, index: NDArray, lines: NDArray | None = None) -> NDArray:
+        return model_fids(self._signal[_SINUSOIDS], self._whole_time, index, ["lines"], lines)
+
+    def _absorption(self, values: NDArray, time: NDArray) -> NDArray:
+        return self._phasing.absorption(values, time, self.frequency)
+
+    def _chunks(self, count: int) -> list[NDArray]:
+        index = spread_evenly(self._signal.sizes["chain"] * self._signal.sizes["draw"], count)
+        n_chunks = min(count, 1 + count * len(self._whole_time) // _VALUES_PER_CHUNK)
+        return np.array_split(index, n_chunks)
+
+
+def fitted_spectra(result: xr.DataTree, limits: Window) -> list[FittedSpectrum]:
+    """The spectra of the fitted regions, in rising order, as far as they lie within `limits`."""
+    spectra = []
+    for region in regions_of(result):
+        low, high = settings_of(region)["region"] or sweep(observed_fid(result))
+        low, high = max(low, limits[0]), min(high, limits[1])
+        if low < high:
+            spectra.append(FittedSpectrum(region, (low, high)))
+    if not spectra:
+        raise ValueError("the window lies outside the regions that were fitted")
+    return spectra
