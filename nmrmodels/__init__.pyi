@@ -12,6 +12,8 @@ from .inference.prior_checks import describe_priors as describe_priors
 from .inference.prior_checks import prior_predictive as prior_predictive
 from .inference.recovery import recover as recover
 from .inference.sampling import sample as sample
+from .inference.series.fitting import SeriesResult as SeriesResult
+from .inference.series.fitting import fit_series as fit_series
 from .io import read as read
 from .models.lines import lines_model as lines_model
 from .models.multiplet import Multiplet as Multiplet

@@ -5,8 +5,9 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack
+from contextvars import ContextVar
 from functools import cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from rich.console import Console
@@ -14,6 +15,17 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
 Seed = int | np.random.Generator | None
+
+
+class Batch(NamedTuple):
+    """What a series tells the fits that it runs, also those inside a user's function."""
+
+    seed: int
+    cores: int
+    stopped: threading.Event
+
+
+current_batch: ContextVar[Batch | None] = ContextVar("current_batch", default=None)
 
 
 def available_cores() -> int:
@@ -39,6 +51,10 @@ class Chains:
     def __init__(
         self, draws: int, chains: int, cores: int | None, random_seed: Seed, progressbar: bool
     ) -> None:
+        self._batch = current_batch.get()
+        if self._batch:
+            random_seed = self._batch.seed if random_seed is None else random_seed
+            cores, progressbar = cores or self._batch.cores, False
         for name, value in (
             ("draws", draws),
             ("chains", chains),
@@ -75,7 +91,7 @@ class Chains:
 
     def checkpoint(self) -> None:
         """End the calling chain if the fit was interrupted."""
-        if self._stopped.is_set():
+        if self._stopped.is_set() or (self._batch and self._batch.stopped.is_set()):
             raise CancelledError
 
 

@@ -1,0 +1,1 @@
+"""Analysing a series of FIDs trace by trace."""

@@ -1,0 +1,153 @@
+"""`fit_series`: one analysis for every trace of a series."""
+
+import inspect
+import os
+import secrets
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from nmrmodels.inference.chains import Seed, as_seed, available_cores
+from nmrmodels.inference.series.analysis import Analysis
+from nmrmodels.inference.series.fingerprint import fingerprint
+from nmrmodels.inference.series.polarity import settle_signs
+from nmrmodels.inference.series.running import run_traces
+from nmrmodels.inference.series.store import Store
+from nmrmodels.inference.series.table import series_table
+from nmrmodels.inference.series.traces import Source, split_into_traces
+from nmrmodels.io import read
+from nmrmodels.models.options import LineSpec
+from nmrmodels.results.checks import FitWarning
+from nmrmodels.results.layout import warnings_of
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesResult:
+    """What `fit_series` returns.
+
+    Attributes
+    ----------
+    table
+        A row for each line of each trace: ``trace`` (its index), the series' coordinates,
+        ``line``, the columns of `summary`, and the trace's ``warnings``.
+    results
+        By index, the result of each trace that was fitted.
+    failures
+        By index, why each of the others was not.
+    random_seed
+        The seed that reproduces the series.
+    """
+
+    table: pd.DataFrame
+    results: dict[int, xr.DataTree] = field(repr=False)
+    failures: dict[int, str]
+    random_seed: int
+
+
+def fit_series(
+    fids: Source | Iterable[Source],
+    lines: LineSpec | Callable[..., Any] | None = None,
+    *,
+    executor: Executor | None = None,
+    cores: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    signed: bool = True,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    **keywords: Any,
+) -> SeriesResult:
+    """Analyse an arrayed FID, or many FIDs or files, trace by trace.
+
+    Parameters
+    ----------
+    fids
+        An FID with any leading dimensions, a path, or a list of these.
+    lines
+        None for `find_resonances`; the lines of `lines_model`, or of `solvent_model` if
+        ``solvent`` is given; or a function from one trace to a model or a result.
+    executor
+        Where the traces run, such as a Dask client's ``get_executor()``. By default they run
+        in local processes, which need no ``__main__`` guard. It does not change the numbers.
+    cores
+        How many cores to use: all by default, and with 1 the traces run in this process.
+        With an `executor`, the threads of each trace: 1 by default.
+    output
+        A folder that gets each trace's result as it is finished. A rerun skips the traces
+        that it holds with the same data and settings, and the same seed if one is given.
+    signed
+        Give amplitudes their signs relative to the strongest trace, so that an inverted line
+        is negative. Traces whose phases are unrelated are left as they are.
+    random_seed
+        Each trace's seed follows from this one and its own samples.
+    **keywords
+        The keywords of `read`, for paths; ``draws`` and ``chains``; and those of
+        `find_resonances`, of the model or of the function.
+
+    Returns
+    -------
+    SeriesResult
+        A trace that fails is listed in ``failures``, with a `FitWarning`.
+
+    Raises
+    ------
+    ValueError
+        If every trace fails, as with a mistake in the settings.
+    """
+    if cores is None:
+        cores = available_cores() if executor is None else 1
+    if not isinstance(cores, int) or cores < 1:
+        raise ValueError(f"cores must be a positive whole number, not {cores!r}")
+    reading = [name for name in keywords if name in inspect.signature(read).parameters]
+    traces = split_into_traces(fids, {name: keywords.pop(name) for name in reading})
+    analysis = Analysis(lines, keywords)
+    usable = {index: trace.fid for index, trace in enumerate(traces) if trace.fid is not None}
+    failures = {index: trace.failure for index, trace in enumerate(traces) if trace.fid is None}
+
+    results: dict[int, xr.DataTree] = {}
+    seed = secrets.randbits(31) if random_seed is None else as_seed(random_seed)
+    if store := (None if output is None else Store(output)):
+        settings = fingerprint([version("nmrmodels"), lines, sorted(keywords.items())])
+        keys = {index: fingerprint([settings, fid]) for index, fid in usable.items()}
+        if random_seed is None and (earlier := store.usual_seed({*keys.values()})) is not None:
+            seed = earlier
+        stored = {index: store.load(key, seed) for index, key in keys.items()}
+        results = {index: result for index, result in stored.items() if result is not None}
+
+    def receive(index: int, outcome: xr.DataTree | str) -> None:
+        if isinstance(outcome, str):
+            failures[index] = outcome
+            return
+        results[index] = outcome
+        if store:
+            store.save(outcome, index, keys[index], seed)
+
+    jobs = {i: (fid, _trace_seed(seed, fid)) for i, fid in usable.items() if i not in results}
+    run_traces(analysis, jobs, receive, executor, cores, progressbar)
+
+    results, failures = dict(sorted(results.items())), dict(sorted(failures.items()))
+    if not results:
+        raise ValueError(f"no trace could be fitted. The first failed with {failures[0]}")
+    if signed:
+        settle_signs(results)
+    _announce(results, failures)
+    return SeriesResult(series_table(traces, results), results, failures, seed)
+
+
+def _trace_seed(seed: int, fid: xr.DataArray) -> int:
+    """By content, so that adding or reordering traces leaves the others' numbers alone."""
+    return int(fingerprint([seed, fid.values]), 16) >> 1
+
+
+def _announce(results: dict[int, xr.DataTree], failures: dict[int, str]) -> None:
+    doubts = {index: found[0] for index, x in results.items() if (found := warnings_of(x))}
+    for messages, text in ((failures, "failed; see .failures"), (doubts, "have warnings")):
+        if messages:
+            index, first = next(iter(messages.items()))
+            share = f"{len(messages)} of {len(results) + len(failures)} traces"
+            warnings.warn(f"{share} {text}. Trace {index}: {first}", FitWarning, stacklevel=3)
