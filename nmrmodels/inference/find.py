@@ -47,7 +47,8 @@ def find_resonances(
     max_lines
         The search goes on until more lines are improbable, and warns if it reaches this limit.
     solvent
-        The window of a solvent, which is then modelled as in `solvent_model`.
+        The window of a solvent, which is then modelled as in `solvent_model`, but with a term
+        to spare in each polynomial so that no line is spent on it.
     region
         One window; or a list of windows, or ``"auto"`` for a window about each group of
         peaks, to be analysed one by one and joined into one result.
@@ -86,12 +87,13 @@ def _find(
         declared, options = priors.pop("n_lines", None), {**options, "priors": priors}
         _refuse_priors_by_line(priors)
     log_prior = log_prior_of_counts("n_lines", declared, np.arange(max_lines + 1))
+    spare_solvent_terms = solvent is not None and not {"n_cos", "n_sin"} & set(options.get("priors") or ())
     build = lines_model if solvent is None else partial(solvent_model, solvent=solvent)
     model_with = partial(build, fid, **options)
 
     anatomy = Anatomy(Target(model_with(1)), any_count=True)
     growth = Growth(anatomy, _without_gaps(log_prior), chains.rng)
-    mode, tables = growth.search(), Tables(anatomy)
+    mode, tables = growth.search(spare_solvent_terms), Tables(anatomy)
     if tables.is_exact():
         orders = jump_between_orders(tables, growth, mode, chains)
     else:

@@ -18,6 +18,7 @@ from nmrmodels.inference.placement import (
     splits,
 )
 from nmrmodels.inference.search import best_aligned, coincide, first_mode
+from nmrmodels.inference.solvent_modes import solvent_modes, with_spare_terms
 from nmrmodels.likelihood.design import FREQUENCY, OWN_PHASE
 
 _MAX_RIVALS = 6
@@ -36,11 +37,19 @@ class Growth:
         terms = anatomy.target.parameters(anatomy.draws[:32]).terms
         self._always_own_phases = terms[..., OWN_PHASE].all()
 
-    def search(self) -> Mode:
+    def search(self, spare_solvent_terms: bool) -> Mode:
         # Lines are found with a phase each, since the common phase is unknown until they are.
         size = self.anatomy.target.n_shared
-        mode = self._grow(first_mode(Problem(self.anatomy, own_phases=True), size, self.rng))
-        return self.improve(best_aligned(mode))
+        mode = first_mode(Problem(self.anatomy, own_phases=True), size, self.rng)
+        if spare_solvent_terms:
+            mode = with_spare_terms(mode)
+        mode = self.improve(best_aligned(self._grow(mode)))
+        for _ in range(3 * spare_solvent_terms):  # what the solvent needs depends on the lines
+            self.screened.clear()
+            count, mode = len(mode.units), self.improve(with_spare_terms(mode))
+            if len(mode.units) == count:
+                break
+        return mode
 
     def improve(self, mode: Mode) -> Mode:
         """The best mode within reach of this one by adding and removing lines."""
@@ -52,11 +61,11 @@ class Growth:
         return climb(mode.problem, mode.point)
 
     def rivals(self, mode: Mode) -> list[Rival]:
-        """Modes of comparable merit: with another delay, a pair rearranged or a line split."""
-        found, count = [], len(mode.units)
+        """Modes of comparable merit: another delay or solvent, a pair rearranged, a line split."""
+        count, others = len(mode.units), solvent_modes(mode, self.rng)
         if count > 1 and self.anatomy.phase is not None:
-            aliases = aligned_modes(mode, _MAX_RIVALS, margin=4 * _RIVAL_MARGIN)
-            found += [Rival(other, [], []) for other in aliases if not coincide(other, mode)]
+            others += aligned_modes(mode, _MAX_RIVALS, margin=4 * _RIVAL_MARGIN)
+        found = [Rival(other, [], []) for other in others if not coincide(other, mode)]
         for first, second in doubtful_pairs(mode)[:_MAX_RIVALS]:
             merged = self._without(mode, first)
             found.append(Rival(merged, [first, second], [second - (second > first)]))

@@ -25,7 +25,7 @@ from nmrmodels.results.checks import mixing
 from nmrmodels.results.tables import spread_evenly
 
 _WARM_UP = 100  # sweeps
-_PROBABILITY_ERROR = 0.015
+_PROBABILITY_ERROR = 0.02
 _PATIENCE = 0.12  # the most work for each draw of a chain, in estimated seconds for four chains
 _FEWEST_DRAWS = 10  # in each chain, for a count to be described
 

@@ -1,15 +1,13 @@
 """Fitting the first `Reference` to a set of modes, by importance sampling."""
 
-from collections.abc import Hashable
-
 import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.inference.optimise import Mode
 from nmrmodels.inference.placement import aim
-from nmrmodels.inference.reference import SOLVENT, Patch, Reference, with_floor
-from nmrmodels.inference.smc import next_temperature
+from nmrmodels.inference.reference import Patch, Reference, with_floor
 from nmrmodels.inference.student import Student, StudentMixture, log_sum_exp
+from nmrmodels.inference.tempering import next_temperature
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.peaks import duration
 
@@ -18,11 +16,11 @@ _PILOT_DRAWS = 500
 
 def reference_for(modes: list[Mode], rng: np.random.Generator) -> Reference:
     patches = [Patch.about(mode) for mode in modes]
-    wanderers: dict[Hashable, StudentMixture] = {}
+    wanderers: dict[int, StudentMixture] = {}
     for patch in patches:
-        for key, coordinates in patch.wandering:
-            if key not in wanderers:
-                wanderers[key] = _fit_wanderer(patch.mode, key, coordinates, rng)
+        for group, coordinates in patch.wandering:
+            if group not in wanderers:
+                wanderers[group] = _fit_wanderer(patch.mode, group, coordinates, rng)
     reference = Reference(patches, np.full(len(patches), 1 / len(patches)), wanderers)
     if len(patches) == 1:
         return reference
@@ -35,27 +33,22 @@ def reference_for(modes: list[Mode], rng: np.random.Generator) -> Reference:
 
 
 def _fit_wanderer(
-    mode: Mode, key: Hashable, coordinates: NDArray, rng: np.random.Generator
+    mode: Mode, group: int, coordinates: NDArray, rng: np.random.Generator
 ) -> StudentMixture:
-    """A mixture for one block's posterior, with all else held at the mode."""
+    """A mixture for an absent unit's posterior, with all else held at the mode."""
     anatomy, problem, size = mode.problem.anatomy, mode.problem, len(mode.point)
     prior = Student(
         anatomy.centre(size)[coordinates], np.diag(anatomy.spread(size)[coordinates] ** 2)
     )
-    if key == SOLVENT:
-        seeds = [
-            Student(mode.point[coordinates], mode.covariance[np.ix_(coordinates, coordinates)])
-        ]
-    else:
-        index = next(i for i in sorted(problem.absent) if mode.units[i].group == key)
-        problem, seeds = problem.including(index), _likely_places(mode, index, prior)
+    index = next(i for i in sorted(problem.absent) if mode.units[i].group == group)
+    problem, seeds = problem.including(index), _likely_places(mode, index, prior)
     weights = np.array([max(len(seeds), 1), *[1] * len(seeds)])
     mixture = StudentMixture([prior, *seeds], weights / weights.sum())
-    if key != SOLVENT and not mode.present:  # β and the phase at the mode mean nothing yet
+    if not mode.present:  # β and the phase at the mode mean nothing yet
         return mixture
 
     points, at_full_strength = np.tile(mode.point, (_PILOT_DRAWS, 1)), 0
-    for _ in range(12):
+    for _ in range(6):
         points[:, coordinates] = draws = mixture.draw(_PILOT_DRAWS, rng)
         log_weights = problem.log_density(points) - mixture.log_density(draws)
         temperature = next_temperature(log_weights, 0.0, fraction=0.1)

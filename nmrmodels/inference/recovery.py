@@ -103,6 +103,8 @@ def describe(
     target, shape = anatomy.target, points.shape[:2]
     points = relabel(anatomy, points.reshape(np.prod(shape), points.shape[2]))
     _, shared, terms = target.parameters(points)
+    # The sampler may have skipped improbable solvent orders; the result covers them all.
+    target.design = target.design._replace(order_log_prior=target.full_design.order_log_prior)
     jobs = list(
         zip(np.split(shared, shape[0]), np.split(terms, shape[0]), chains.rngs, strict=False)
     )

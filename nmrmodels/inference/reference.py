@@ -5,7 +5,7 @@ therefore maps a point to its own copy first, and shares its mass equally among 
 Its density is then that of the whole labelled space, and the evidence counts every copy once.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,9 +17,7 @@ from nmrmodels.inference.matching import match_greedily
 from nmrmodels.inference.optimise import Mode
 from nmrmodels.inference.student import Student, StudentMixture, log_sum_exp
 
-Wanderers = Mapping[Hashable, StudentMixture]
-
-SOLVENT = "solvent"
+Wanderers = Mapping[int, StudentMixture]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +27,16 @@ class Patch:
     mode: Mode
     anchored: NDArray  # a periodic phase comes last
     student: Student
-    wandering: list[tuple[Hashable, NDArray]]
+    wandering: list[tuple[int, NDArray]]  # each absent unit's group and coordinates
 
     @classmethod
     def about(cls, mode: Mode) -> "Patch":
         anatomy, size = mode.problem.anatomy, len(mode.point)
-        wandering: list[tuple[Hashable, NDArray]] = [
+        wandering = [
             (mode.units[index].group, mode.units[index].coordinates)
             for index in sorted(mode.problem.absent)
             if len(mode.units[index].coordinates)
         ]
-        # Polynomials make up for a wrong solvent frequency or decay, so these have many modes.
-        wandering += [(SOLVENT, anatomy.solvent)] if len(anatomy.solvent) else []
         last = [anatomy.phase] if anatomy.period else []
         rest = np.setdiff1d(np.arange(size), np.concatenate([last, *(c for _, c in wandering)]))
         anchored = np.append(rest, last).astype(int)

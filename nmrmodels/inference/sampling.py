@@ -87,8 +87,8 @@ def sample_posterior(anatomy: Anatomy, chains: Chains) -> Draws:
         error = np.sqrt(
             max(scatter, np.mean([run.log_evidence_variance for run in runs])) / len(runs)
         )
-        # A first start that needed tempering may have missed mass, which a refit can reach.
-        trusted = max_moves > _MOVES_BY_ROUND[0] or all(run.n_stages == 1 for run in runs)
+        # A first start that fitted poorly may have missed mass, which a refit can reach.
+        trusted = max_moves > _MOVES_BY_ROUND[0] or all(run.was_easy for run in runs)
         if (
             trusted
             and error < _EVIDENCE_ERROR * (4 / len(runs)) ** 0.5

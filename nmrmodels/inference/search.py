@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.alignment import aligned_modes
 from nmrmodels.inference.anatomy import Anatomy, overlaps
-from nmrmodels.inference.optimise import Mode, Problem, climb
+from nmrmodels.inference.optimise import LinearFit, Mode, Problem, climb
 from nmrmodels.inference.placement import (
     DOUBTFUL,
     ROUGH,
@@ -18,11 +18,13 @@ from nmrmodels.inference.placement import (
     put_on_peaks,
     shaken,
 )
+from nmrmodels.inference.solvent_modes import solvent_modes
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.sums import expand_about
 
 _MAX_MODES = 16
 _MAX_EXPLORED = 5
+_SPARE_ORDERS = 3
 _NEGLIGIBLE = 10.0  # in log evidence, below the best mode
 
 
@@ -36,7 +38,10 @@ def find_modes(anatomy: Anatomy, rng: np.random.Generator) -> list[Mode]:
     everything = frozenset(range(len(anatomy.units(size))))
     mode = first_mode(Problem(anatomy, everything, own_phases=True), size, rng)
     mode = _fill(mode, rng)[-1]
-    modes = _fill(best_aligned(mode), rng, keep_rejected=True)
+    mode = best_aligned(mode)
+    speed_up_near(mode)
+    modes = solvent_modes(mode, rng)
+    modes += _fill(max([mode, *modes], key=weight), rng, keep_rejected=True)
     modes, explored = _distinct(modes), set()
     while len(explored) < _MAX_EXPLORED:
         waiting = [mode for mode in modes if mode not in explored]
@@ -66,9 +71,14 @@ def best_aligned(mode: Mode) -> Mode:
 
 
 def speed_up_near(mode: Mode) -> None:
-    """Expand the likelihood about a mode's lines, which changes its speed alone."""
+    """Expand the likelihood about a mode's lines, and skip solvent orders far above its own."""
     target, terms = mode.problem.anatomy.target, mode.fit.terms
-    target.design = expand_about(target.design, terms[:, layout.FREQUENCY], terms[:, layout.DECAY])
+    design = expand_about(target.full_design, terms[:, layout.FREQUENCY], terms[:, layout.DECAY])
+    if design.order_log_prior.size:
+        log_weight = LinearFit(design, mode.fit.shared, terms).system.order_log_weight
+        size = np.argwhere(log_weight > log_weight.max() - 2 * _NEGLIGIBLE).max() + _SPARE_ORDERS
+        design = design._replace(order_log_prior=design.order_log_prior[:size, :size].copy())
+    target.design = design
 
 
 def weight(mode: Mode) -> float:

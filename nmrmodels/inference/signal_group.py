@@ -87,5 +87,6 @@ def signal_group(
     if order:
         add("solvent_frequency", shared[:, layout.SOLVENT_FREQUENCY])
         add("solvent_decay", shared[:, layout.SOLVENT_DECAY])
-        add("solvent_weight", coefficients[:, 1 + n_extra : 1 + n_extra + order], "polynomial")
+        weights = coefficients[:, 1 + n_extra : 1 + n_extra + order]
+        add("solvent_weight", weights[:, weights.any(axis=0)], "polynomial")
     return group

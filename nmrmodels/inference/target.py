@@ -40,7 +40,8 @@ class Target:
         self.model = model
         potential, node = find_potential(model)
         self.about: Observation = node.op.about
-        self.design = self.about.design
+        # Samplers may swap `design` for one that is quicker near the posterior.
+        self.design = self.full_design = self.about.design
 
         per_line = [rv for rv in model.free_RVs if self._dims(rv) == ("line",)]
         self.variables = [rv for rv in model.free_RVs if rv not in per_line] + per_line
