@@ -29,7 +29,7 @@ class _Lines(NamedTuple):
 
 def settle_signs(results: Mapping[int, xr.DataTree]) -> None:
     """Turn lines in place to the strongest trace's phases, if the traces share their phases."""
-    lines = {index: _lines(result, result["posterior"]) for index, result in results.items()}
+    lines = {index: _lines(result, "posterior") for index, result in results.items()}
     strongest = max(lines, key=lambda index: lines[index].size.sum())
     reference = lines.pop(strongest)
     by_label = bool(settings_of(results[strongest]).get("windows"))
@@ -43,12 +43,12 @@ def settle_signs(results: Mapping[int, xr.DataTree]) -> None:
     for index in lines:
         for group in results[index].subtree:
             if "line_phase" in group.data_vars and group.sizes["line"]:
-                own = _lines(results[index], group)
+                own = _lines(results[index], group.path)
                 _turn(group, own, _partners(own, reference, by_label))
 
 
-def _lines(result: xr.DataTree, group: xr.DataTree) -> _Lines:
-    posterior, time = group.to_dataset(), observed_fid(result)["time"].values
+def _lines(result: xr.DataTree, group: str) -> _Lines:
+    posterior, time = result[group].to_dataset(), observed_fid(result)["time"].values
     return _Lines(
         posterior["line"].values,
         np.median(flat(posterior["frequency"]), axis=0),
@@ -72,23 +72,23 @@ def _partners(own: _Lines, reference: _Lines, by_label: bool) -> NDArray:
 
 
 def _turn(group: xr.DataTree, own: _Lines, partners: NDArray) -> None:
-    phase, matched = flat(group.to_dataset()["line_phase"]), partners != 0
+    posterior = group.to_dataset()
+    phase, matched = flat(posterior["line_phase"]), partners != 0
     # A line near its null has no one phase. Turned draw by draw, it straddles zero.
     phasors = np.where(np.abs(own.phasor) > _DEFINITE, own.phasor, np.exp(1j * phase))
     turned = (phasors * partners.conj()).real < 0
 
     # Regions are fitted apart, so each has its own majority.
-    region = group["line_region"].values if "line_region" in group.coords else 0 * own.size
+    region = posterior["line_region"].values if "line_region" in posterior else 0 * own.size
     votes = np.where(turned, 1, -1) * own.size * matched
     turned = np.where(matched, turned, votes @ (region[:, None] == region) > 0)
     if not turned.any():
         return
 
     def rewrite(name: str, values: NDArray) -> None:
-        variable = group.to_dataset()[name].transpose("chain", "draw", ...)
+        variable = posterior[name].transpose("chain", "draw", ...)
         group[name] = variable.copy(data=values.reshape(variable.shape))
 
-    posterior = group.to_dataset()
     rewrite("amplitude", np.where(turned, -1, 1) * flat(posterior["amplitude"]))
     rewrite("line_phase", unwrapped(phase + np.pi * turned))
     if "phase" in posterior and posterior["phase"].ndim == 2:

@@ -12,7 +12,7 @@ from nmrmodels.results.tables import summary
 
 def line_table(result: xr.DataTree) -> pd.DataFrame:
     """A result's summary as plain columns, with its ratio if it has one, and its warnings."""
-    table, posterior = summary(result).reset_index(), result["posterior"]
+    table, posterior = summary(result).reset_index(), result["posterior"].to_dataset()
     table.attrs.clear()
     if "ratio" in posterior and posterior["ratio"].ndim == 2:
         draws = posterior["ratio"].values

@@ -1,0 +1,58 @@
+"""The ``nmrmodels`` command. Slow imports wait until the arguments are known to be sound."""
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from nmrmodels.cli.arguments import given, parse
+from nmrmodels.cli.destinations import check_destinations
+from nmrmodels.cli.interrupt import INTERRUPTED, prompt_interrupt
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, by default the process's, and return its status."""
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    try:
+        with prompt_interrupt(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _info(arguments) if arguments.command == "info" else _analyse(arguments)
+            sys.stdout.flush()
+            return status
+    except KeyboardInterrupt:
+        print("nmrmodels: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # as after `| head`; Python would complain again on its last flush
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        is_expected = isinstance(error, ValueError | TypeError | OSError)
+        cause = error if is_expected else f"{error!r} (--traceback shows where)"
+        print(f"nmrmodels: error: {cause}", file=sys.stderr)
+        return 1
+
+
+def _info(arguments: Namespace) -> int:
+    from nmrmodels.io import describe, read
+
+    for path in arguments.files:
+        description = describe(read(path, **given(arguments, "reading")))
+        print(f"{path}\n{description}\n" if len(arguments.files) > 1 else description)
+    return 0
+
+
+def _analyse(arguments: Namespace) -> int:
+    check_destinations(arguments)
+    from nmrmodels.cli.commands import analyse
+
+    return analyse(arguments)
+
+
+def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,111 @@
+"""The commands and their options. What is not given is left to the library's defaults."""
+
+import re
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from nmrmodels import __version__
+from nmrmodels.cli import values
+
+_COMMANDS = {
+    "info": "show what a file holds",
+    "find": "find how many lines there are, and what they are",
+    "fit": "fit given lines or multiplets",
+    "ratio": "estimate the ratio of two lines' amplitudes",
+    "solvent": "fit or find small lines beside a large solvent line",
+}
+_KEYWORDS = {
+    "reading": ["dwell", "mhz", "carrier_ppm", "dead_time", "conjugate", "time_unit", "skip"],
+    "model": ["unit", "phase", "lineshape", "offset", "correlated_noise"],
+    "command": ["solvent", "max_lines", "max_order", "expected_decay"],
+    "sampling": ["draws", "chains", "cores", "random_seed", "progressbar"],
+}
+_WINDOW: dict[str, Any] = {"type": values.window, "metavar": "LOW:HIGH"}
+_LINE: dict[str, Any] = {"type": values.line, "metavar": "LINE"}
+_COUNT: dict[str, Any] = {"type": values.whole_number, "metavar": "N"}
+_LINE_HELP = "[NAME=]LOW:HIGH, with :PATTERN[:J] for a multiplet, as in CH2=2.2:2.4:t"
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    parser = ArgumentParser(prog="nmrmodels", description="Bayesian analysis of NMR FIDs.")
+    parser.add_argument("--version", action="version", version=f"nmrmodels {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.add_argument("files", nargs="+", metavar="FILE", help="an FID's file or folder")
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+        if name != "info":
+            _add_lines(command, name)
+            _add_model(command.add_argument_group("model").add_argument)
+            _add_sampling(command.add_argument_group("sampling").add_argument)
+            _add_output(command.add_argument_group("output").add_argument)
+        _add_reading(command.add_argument_group("reading, in place of the file's").add_argument)
+    # argparse takes -5:3 and -1e3 for options, unless something comes before the minus.
+    return parser.parse_args([f" {word}" if re.match(r"-\.?\d", word) else word for word in argv])
+
+
+def given(arguments: Namespace, *groups: str) -> dict[str, Any]:
+    """The options of these groups that were given, as the library's keywords."""
+    found = {name: getattr(arguments, name, None) for group in groups for name in _KEYWORDS[group]}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _add_lines(command: ArgumentParser, name: str) -> None:
+    group = command.add_argument_group("lines")
+    add = group.add_argument
+    if name == "ratio":
+        add("--numerator", **_LINE, required=True, help="LOW:HIGH[:PATTERN[:J]]")
+        add("--denominator", **_LINE, required=True, help="likewise")
+    if name in ("fit", "solvent"):
+        either = group.add_mutually_exclusive_group(required=name == "fit")
+        either.add_argument("--line", **_LINE, action="append", help=f"{_LINE_HELP}; repeatable")
+        either.add_argument("--n-lines", **_COUNT, help="this many lines, anywhere")
+    if name in ("find", "solvent"):
+        add("--max-lines", **_COUNT, help="the most lines to search for")
+        add("--solvent", **_WINDOW, help="the window that holds the solvent")
+    if name == "solvent":
+        add("--max-order", **_COUNT, help="the most terms in the solvent's polynomials")
+        add("--expected-decay", type=float, metavar="RATE", help="of the small lines, in 1/s")
+
+
+def _add_model(add: Callable[..., Any]) -> None:
+    add("--unit", type=str.lower, choices=["hz", "ppm"], help="of windows and regions (default Hz)")
+    add("--region", type=values.region, action="append", metavar="LOW:HIGH",
+        help="analyse only this part; a search takes several, or auto")  # fmt: skip
+    add("--phase", choices=["common", "independent", "automatic"], help="default common")
+    add("--lineshape", choices=["lorentzian", "gaussian", "voigt", "shared"],
+        help="default lorentzian")  # fmt: skip
+    add("--offset", action="store_true", default=None, help="add a constant and a first point")
+    add("--correlated-noise", action="store_true", default=None, help="between the channels")
+    add("--noise-sample", metavar="FILE", help="a signal-free FID from the same receiver")
+    add("--prior", type=values.prior, action="append", default=[], metavar="NAME=PRIOR",
+        help="as in delay=0 or 'decay=LogNormal(1,0.5)'; repeatable")  # fmt: skip
+
+
+def _add_sampling(add: Callable[..., Any]) -> None:
+    add("--seed", **_COUNT, dest="random_seed", help="the same seed gives the same numbers")
+    add("--draws", **_COUNT, help="in each chain")
+    add("--chains", **_COUNT, help="independent runs")
+    add("--cores", **_COUNT, help="default all")
+    add("--no-progress", action="store_false", dest="progressbar", help="show no progress bar")
+
+
+def _add_output(add: Callable[..., Any]) -> None:
+    add("--csv", type=Path, metavar="FILE", help="save the table")
+    add("--netcdf", type=Path, metavar="FILE", help="save the result of a single FID")
+    add("--png", type=Path, metavar="FILE", help="save a figure")
+    add("--overwrite", action="store_true", help="replace those files if they exist")
+    add("--output", type=Path, metavar="FOLDER", help="save each trace's result; a rerun resumes")
+    add("--unsigned", action="store_true", help="do not compare signs across a series")
+
+
+def _add_reading(add: Callable[..., Any]) -> None:
+    add("--dwell", type=float, metavar="SECONDS", help="the spacing of the samples")
+    add("--mhz", type=float, help="the spectrometer frequency")
+    add("--carrier-ppm", type=float, metavar="PPM", help="the carrier's chemical shift")
+    add("--dead-time", type=float, metavar="SECONDS", help="from excitation to the first sample")
+    add("--conjugate", action=BooleanOptionalAction, help="conjugate the stored numbers, or not")
+    add("--time-unit", choices=["s", "ms", "us"], help="of a text file's time column")
+    add("--skip", **_COUNT, help="points to drop at the start, after any filter's delay")

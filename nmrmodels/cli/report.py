@@ -1,0 +1,66 @@
+"""What the commands print: numbers on standard output, and doubts on standard error."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nmrmodels.inference.series.fitting import SeriesResult
+from nmrmodels.results.comparison import compare
+from nmrmodels.results.layout import warnings_of
+from nmrmodels.results.tables import summary
+
+_WORTH_SHOWING = 0.001
+_SCALARS = ("ratio", "rho", "solvent_frequency", "solvent_amplitude", "sigma")
+
+
+def print_result(result: xr.DataTree) -> None:
+    if "order" in result.children and "n_lines" in result["order"].dims:
+        probability = result["order"].to_dataset()["probability"].to_series()
+        for count, value in probability[probability >= _WORTH_SHOWING].items():
+            print(f"P({count} {'line' if count == 1 else 'lines'}) = {value:.3f}")
+        print()
+    print(_as_text(summary(result).reset_index()), end="\n\n")
+    posterior = result["posterior"].to_dataset()
+    for name in _SCALARS:
+        if name in posterior and posterior[name].ndim == 2:
+            draws = posterior[name].values
+            print(f"{name} = {with_error(draws.mean(), draws.std())}")
+    evidence = compare({"fit": result}).iloc[0]
+    print(f"log evidence = {evidence['log_evidence']:.2f} ± {evidence['log_evidence_se']:.2f}")
+    print(f"seed = {result.attrs['random_seed']}", flush=True)
+    for message in warnings_of(result):
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def print_series(series: SeriesResult) -> None:
+    print(_as_text(series.table.drop(columns="warnings")), end="\n\n")
+    print(f"seed = {series.random_seed}", flush=True)
+    for index, result in series.results.items():
+        for message in warnings_of(result):
+            print(f"warning: trace {index}: {message}", file=sys.stderr)
+    for index, reason in series.failures.items():
+        print(f"nmrmodels: error: trace {index}: {reason}", file=sys.stderr)
+
+
+def with_error(value: float, error: float) -> str:
+    """A value and its error, both to the error's second digit."""
+    if not np.isfinite(value):
+        return ""
+    if not error > 1e-12 * abs(value):
+        return f"{value:.6g}"
+    size = max(abs(value), error)
+    exponent = 0 if 1e-3 <= size < 1e7 else int(np.floor(np.log10(size)))
+    decimals = max(0, 1 + exponent - int(np.floor(np.log10(error))))
+    text = f"{value / 10.0**exponent:.{decimals}f} ± {error / 10.0**exponent:.{decimals}f}"
+    return f"({text})e{exponent}" if exponent else text
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    if table.empty:
+        return "no lines"
+    table = table.dropna(axis="columns", how="all")
+    for name in [name for name in table if f"{name}_sd" in table]:
+        table[name] = list(map(with_error, table[name], table.pop(f"{name}_sd")))
+    return table.to_string(index=False, na_rep="")

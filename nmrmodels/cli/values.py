@@ -1,0 +1,66 @@
+"""The small notations of the command line: windows, lines and priors."""
+
+import re
+from argparse import ArgumentTypeError
+from typing import NamedTuple
+
+
+class Line(NamedTuple):
+    name: str | None
+    window: tuple[float, float]
+    pattern: str | tuple[float, ...] | None
+    couplings: list[float] | None
+
+
+class Prior(NamedTuple):
+    name: str
+    distribution: str | None  # None for a fixed value
+    parameters: list[float]
+
+
+def window(text: str) -> tuple[float, float]:
+    """``LOW:HIGH``"""
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise ArgumentTypeError(f"expected LOW:HIGH, as in -5:2.5, not {text.strip()!r}") from None
+    return low, high
+
+
+def region(text: str) -> tuple[float, float] | str:
+    """``LOW:HIGH`` or ``auto``"""
+    return text if text == "auto" else window(text)
+
+
+def line(text: str) -> Line:
+    """``[NAME=]LOW:HIGH[:PATTERN[:J]]``"""
+    name, _, rest = text.strip().rpartition("=")
+    fields = rest.split(":", 3)
+    edges, (pattern, couplings) = window(":".join(fields[:2])), [*fields[2:], "", ""][:2]
+    return Line(
+        name or None,
+        edges,
+        tuple(_numbers(pattern)) if "," in pattern else pattern or None,
+        _numbers(couplings) if couplings else None,
+    )
+
+
+def prior(text: str) -> Prior:
+    """``NAME=NUMBER`` or ``NAME=Distribution(NUMBER, ...)``"""
+    match = re.fullmatch(r"(\w+)=(?:(\w+)\((.*)\)|([^,()]+))", text.replace(" ", ""))
+    if not match:
+        raise ArgumentTypeError(f"expected a form like delay=0 or decay=Gamma(2,0.1), not {text!r}")
+    return Prior(match[1], match[2], _numbers(match[4] or match[3]))
+
+
+def whole_number(text: str) -> int:
+    if not text.strip().isdecimal():
+        raise ArgumentTypeError(f"expected a whole number, 0 or more, not {text.strip()!r}")
+    return int(text)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"expected numbers separated by commas, not {text!r}") from None
