@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -53,7 +54,7 @@ class Analysis:
                 return "interrupted"
             with quiet_and_repeatable():
                 made = self._build(fid, **self._options)
-                return checked(sample(made, **self._sampling) if _is_model(made) else made)
+                return _as_if_loaded(sample(made, **self._sampling) if _is_model(made) else made)
         except KeyboardInterrupt:
             self.stop()  # a pool's worker would go on to the trace that it holds next
             raise
@@ -83,6 +84,15 @@ def quiet_and_repeatable() -> Iterator[None]:
 
 def as_failure(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
+
+
+def _as_if_loaded(result: xr.DataTree) -> xr.DataTree:
+    """Arrays in a file's memory order, so that a rerun's means round to the same last bit."""
+    for group in checked(result).subtree:
+        for variable in group.variables.values():
+            if variable.ndim > 1:
+                variable.values = np.ascontiguousarray(variable.values)
+    return result
 
 
 def _is_model(made: Any) -> bool:
