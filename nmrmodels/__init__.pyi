@@ -25,6 +25,7 @@ from .plots.data import plot_spectrum as plot_spectrum
 from .plots.fit import plot_fit as plot_fit
 from .plots.order import plot_order as plot_order
 from .plots.ratio import plot_ratio as plot_ratio
+from .plots.series import plot_series as plot_series
 from .plots.solvent import plot_solvent as plot_solvent
 from .potential import marginal as marginal
 from .results.checks import FitWarning as FitWarning

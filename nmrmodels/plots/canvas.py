@@ -52,7 +52,7 @@ def add_legend(ax: Axes, handles: Sequence[Any] | None = None) -> None:
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     legend = ax.legend(
         handles,
-        [handle.get_label() for handle in handles],
+        [str(handle.get_label()) for handle in handles],
         loc="lower right",
         bbox_to_anchor=(1, 1),
         ncols=5,

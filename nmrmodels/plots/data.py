@@ -23,9 +23,9 @@ def plot_fid(source: xr.DataArray | xr.DataTree, *, ax: Axes | None = None) -> A
     """
     fid = _fid_of(source)
     time, ax = fid["time"].values, canvas.new_axes(ax, canvas.WIDE)
-    style, sizes = "-" if is_evenly_spaced(time) else ".", {"linewidth": 0.6, "markersize": 3}
-    ax.plot(time, fid.values.real, style, color=canvas.PART, zorder=3, label="real", **sizes)
-    ax.plot(time, fid.values.imag, style, color=canvas.MODEL, label="imaginary", **sizes)
+    style = "-" if is_evenly_spaced(time) else "."
+    ax.plot(time, fid.values.real, style, color=canvas.PART, zorder=3, label="real", lw=0.6, ms=3)
+    ax.plot(time, fid.values.imag, style, color=canvas.MODEL, label="imaginary", lw=0.6, ms=3)
     ax.set_xlim(min(time[0], 0), time[-1])
     canvas.label_axes(ax, "Time (s)", "Signal (a.u.)")
     canvas.add_legend(ax)

@@ -71,7 +71,7 @@ def _joined(pieces: list[NDArray]) -> NDArray:
 def _data_label(result: xr.DataTree) -> str:
     removed = set()
     for region in regions_of(result):
-        signal = region["signal"]
+        signal = region["signal"].to_dataset()
         removed |= {"solvent"} if "solvent_weight" in signal else set()
         removed |= set(signal["function_kind"].values) if "function" in signal else set()
     return " − ".join(["data", *sorted(removed)])

@@ -71,7 +71,7 @@ class FittedSpectrum:
         """The mean spectrum of each line or multiplet."""
         chunks = self._chunks(_DRAWS_OF_A_LINE)
         for alone in np.eye(self._posterior.sizes["line"], dtype=bool):
-            total = sum(self._line_fids(index, alone).sum(axis=0) for index in chunks)
+            total = np.sum([self._line_fids(index, alone).sum(axis=0) for index in chunks], axis=0)
             yield self._absorption(total / _DRAWS_OF_A_LINE, self._whole_time)
 
     def named_lines(self) -> dict[str, int]:

@@ -26,7 +26,7 @@ def transform(values: NDArray, time: NDArray, frequency: NDArray) -> NDArray:
     if index[-1] == len(time) - 1:
         gridded[...] = values
     else:
-        np.add.at(gridded, (..., index), values)
+        np.add.at(gridded.T, index, values.T)
     gridded[..., 0] -= values[..., 0] / 2  # the trapezoid rule, which keeps the baseline at 0
     sums = zoom_fft(gridded, frequency[[0, -1]], len(frequency), fs=1 / step, endpoint=True)
     return sums * np.exp(-2j * np.pi * frequency * time[0]) * elapsed[-1] / (len(time) - 1)

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 from scipy.signal import find_peaks, peak_widths
 
 from nmrmodels.fid import dwell_time, sweep
+from nmrmodels.likelihood.envelopes import tallest_peak_decay
 from nmrmodels.plots.fourier import frequency_grid, transform
 from nmrmodels.results.tables import flat, linewidth
 
 _DELAYS = np.linspace(-4, 4, 801)  # in dwell times, where a model gives no delay
-_DELAY_COST = 1e-3  # for each dwell time: of delays that serve equally, the least is taken
+# Many delays bring a few lines into phase, so each dwell time costs this share of the agreement.
+_COST_IN_A_FIT, _COST_BY_PEAKS = 1e-3, 1e-2
 _MOST_PEAKS = 100
 
 
@@ -36,33 +38,42 @@ def phasing_of_fit(posterior: xr.Dataset, fid: xr.DataArray) -> Phasing:
     # The delay's posterior can have several modes, so its mean may suit no line.
     delays = posterior["delay"].values.ravel() if "delay" in posterior else _DELAYS * dwell
     frequency = np.median(flat(posterior["frequency"]), axis=0)
-    return _align(frequency, turns * np.median(heights, axis=0) ** 0.5, delays, dwell)
+    weights = np.median(heights, axis=0) ** 0.5
+    return _align(frequency, turns * weights, delays, _COST_IN_A_FIT / dwell)
 
 
 def automatic_phasing(fid: xr.DataArray) -> Phasing:
     """The phasing that turns the tallest peaks upright."""
     time = fid["time"].values
     frequency, dwell = frequency_grid(time, sweep(fid), per_bin=4), dwell_time(time)
-    # The taper keeps the ripples of a truncated FID from counting as peaks.
-    taper = np.cos(np.pi / 2 * (time - time[0]) / np.ptp(time)) ** 2
-    spectrum = transform(fid.values * taper, time, frequency)
+    # Weighting by time shortens the lines' tails, which would turn their neighbours' phases.
+    # The rest of the weight holds down the noise, and the ripples of a truncated FID.
+    elapsed, duration = time - time[0], time[-1] - time[0]
+    points_per_hertz = 1 / (frequency[1] - frequency[0])
+    decay = tallest_peak_decay(transform(fid.values, time, frequency), points_per_hertz)
+    weights = elapsed * np.exp(-decay * elapsed) * np.cos(np.pi / 2 * elapsed / duration) ** 2
+    spectrum = transform(fid.values * weights, time, frequency)
     size = np.abs(spectrum)
-    noise = np.median(np.abs(spectrum[8:] - spectrum[:-8]))
-    tops, _ = find_peaks(size, prominence=max(4 * noise, 0.005 * size.max()))
+    noise = np.median(size)
+    tops, _ = find_peaks(size, height=5 * noise, prominence=max(noise, 0.01 * size.max()))
     tops = tops[np.argsort(-size[tops])[:_MOST_PEAKS]]
     if not len(tops):
         return Phasing(float(np.angle(spectrum[size.argmax()])), 0.0)
 
-    # Dispersion cancels in a sum over both flanks, which is less noisy than the top alone.
-    _, _, lefts, rights = peak_widths(size, tops, rel_height=0.3)
-    sums = np.cumsum(spectrum) - spectrum / 2
-    index = np.arange(len(sums))
-    turns = np.exp(1j * np.angle(np.interp(rights, index, sums) - np.interp(lefts, index, sums)))
-    return _align(frequency[tops], turns * size[tops] ** 0.5, _DELAYS * dwell, dwell)
+    # Dispersion cancels in a sum from flank to flank, which is less noisy than the top alone.
+    flanks = np.array(peak_widths(size, tops, rel_height=0.3)[2:])
+    left, right = np.interp(flanks, np.arange(len(size)), np.cumsum(spectrum) - spectrum / 2)
+    turns = np.exp(1j * np.angle(right - left))
+    # Neighbours turn each other's phases, the weaker by more, so in a sum by size it cancels.
+    # Each group counts by the root of its size, so that distant, weak ones settle the delay.
+    reach = 5 * (flanks[1] - flanks[0])
+    near = np.abs(tops - tops[:, None]) <= np.maximum(reach, reach[:, None])
+    group_size = near @ size[tops]
+    centres, trust = near @ (size * frequency)[tops] / group_size, size[tops] / group_size**0.5
+    return _align(centres, turns * trust, _DELAYS * dwell, _COST_BY_PEAKS / dwell)
 
 
-def _align(frequency: NDArray, phasors: NDArray, delays: NDArray, dwell: float) -> Phasing:
+def _align(frequency: NDArray, phasors: NDArray, delays: NDArray, cost: float) -> Phasing:
     totals = np.exp(-2j * np.pi * np.outer(delays, frequency)) @ phasors
-    cost = _DELAY_COST * np.abs(delays / dwell) * np.abs(phasors).sum()
-    best = np.argmax(np.abs(totals) - cost)
+    best = np.argmax(np.abs(totals) - cost * np.abs(delays) * np.abs(phasors).sum())
     return Phasing(float(np.angle(totals[best])), float(delays[best]))

@@ -23,7 +23,7 @@ def plot_ratio(
     ax
         The axes to draw on; by default those of a new figure.
     """
-    posterior = checked(result)["posterior"]
+    posterior = checked(result)["posterior"].to_dataset()
     if "ratio" not in posterior or not np.ptp(posterior["ratio"].values):
         raise ValueError("this result has no inferred ratio: it must come from nm.ratio_model")
     draws = posterior["ratio"].values.ravel()

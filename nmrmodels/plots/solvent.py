@@ -12,7 +12,7 @@ from nmrmodels.results.solvent import solvent_curves
 
 _PANELS = {
     "log_envelope": "Log envelope",
-    "envelope_departure": "Log envelope − straight line",
+    "envelope_departure": "Log envelope departure",
     "phase_departure": "Phase departure (rad)",
     "accumulated_phase": "Accumulated phase (rad)",
 }
