@@ -3,10 +3,8 @@
 import inspect
 import threading
 import uuid
-import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,14 +12,13 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from nmrmodels.inference.chains import Batch, current_batch
 from nmrmodels.inference.find import find_resonances
 from nmrmodels.inference.sampling import sample
+from nmrmodels.inference.series.quiet import quiet_and_repeatable
 from nmrmodels.models.lines import lines_model
 from nmrmodels.models.solvent import solvent_model
-from nmrmodels.results.checks import FitWarning
 from nmrmodels.results.layout import checked
 
 _SAMPLING = ("draws", "chains")
@@ -52,7 +49,7 @@ class Analysis:
         try:
             if _STOPS[self._id].is_set():
                 return "interrupted"
-            with quiet_and_repeatable():
+            with quiet_and_repeatable:
                 made = self._build(fid, **self._options)
                 return _as_if_loaded(sample(made, **self._sampling) if _is_model(made) else made)
         except KeyboardInterrupt:
@@ -73,13 +70,6 @@ class Analysis:
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
-
-
-@contextmanager
-def quiet_and_repeatable() -> Iterator[None]:
-    """Leave warnings to the results, and round sums alike on any number of cores."""
-    with warnings.catch_warnings(action="ignore", category=FitWarning), threadpool_limits(1):
-        yield
 
 
 def as_failure(error: BaseException) -> str:

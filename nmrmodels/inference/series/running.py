@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import xarray as xr
 
 from nmrmodels.inference.chains import progress_bar
-from nmrmodels.inference.series.analysis import Analysis, as_failure, quiet_and_repeatable
+from nmrmodels.inference.series.analysis import Analysis, as_failure
 from nmrmodels.inference.series.processes import LocalProcesses
 
 
@@ -21,8 +21,6 @@ def run_traces(
 ) -> None:
     """Analyse each (trace, seed), and `receive` its index and outcome on the calling thread."""
     with ExitStack() as stack:
-        # These settings are the process's, so fits on threads would undo them for each other.
-        stack.enter_context(quiet_and_repeatable())
         if executor is None and (count := min(cores, len(jobs))) > 1:
             executor, cores = stack.enter_context(LocalProcesses(count)), cores // count
         stack.callback(analysis.stop)
