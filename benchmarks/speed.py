@@ -34,7 +34,19 @@ def brain():
 
 def sampler_likelihood(model):
     """The model's potential as the sampler calls it: (frequency, decay, beta) -> float."""
-    raise NotImplementedError("connect this to the sampler's likelihood")
+    from nmrmodels.inference.target import Target
+    from nmrmodels.likelihood import design as layout
+    from nmrmodels.likelihood.potential import log_likelihood
+
+    target = Target(model)
+    _, shared, terms = target.parameters(target.prior_draws[:1])
+
+    def potential(frequency, decay, beta):
+        terms[0, :, layout.FREQUENCY], terms[0, :, layout.DECAY] = frequency, decay
+        terms[0, :, layout.BETA] = beta
+        return log_likelihood(target.design, shared, terms)[0]
+
+    return potential
 
 
 def evidence():

@@ -8,15 +8,29 @@ from scipy.special import expit
 
 from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.moves import weigh
+from nmrmodels.inference.optimise import Mode
+from nmrmodels.inference.pilot import reference_for
 from nmrmodels.inference.reference import Reference
 
+_GOOD_ENOUGH = 0.08
 
-def bridge_evidence(reference: Reference, points: NDArray, chains: Chains) -> tuple[NDArray, float]:
+
+def bridge_evidence(mode: Mode, points: NDArray, chains: Chains) -> tuple[NDArray, float]:
     """Each chain's log evidence and their mean's error, from draws over (chain, draw, coordinate).
 
-    The reference needs to cover only part of the posterior: the draws tell how large a part.
+    The fit to `mode` needs to cover only part of the posterior: the draws tell how large a part.
+    Where it covers next to nothing, the answer is Laplace's value, with an infinite error.
     """
+    reference = reference_for([mode], chains.rng)
+    answers = [(np.full(len(points), mode.score), np.inf), _bridge(reference, points, chains)]
+    if answers[-1][1] > _GOOD_ENOUGH and (half := points.shape[1] // 2):
+        # Fitting and testing on the same draws would bias the estimate.
+        reference = reference.refit(np.vstack(points[:, :half]), chains.rng)
+        answers.append(_bridge(reference, points[:, half:], chains))
+    return min(answers, key=lambda answer: answer[1])
 
+
+def _bridge(reference: Reference, points: NDArray, chains: Chains) -> tuple[NDArray, float]:
     def log_weights(job: tuple[NDArray, np.random.Generator]) -> tuple[NDArray, NDArray]:
         own, rng = job
         fresh = weigh(reference, *reference.draw(max(len(own), 500), rng))
@@ -24,22 +38,23 @@ def bridge_evidence(reference: Reference, points: NDArray, chains: Chains) -> tu
 
     pairs = chains.map(log_weights, list(zip(points, chains.rngs, strict=True)), "Evidence")
     drawn, fresh = (np.array(side) for side in zip(*pairs, strict=True))
-    pooled = _solve(drawn, fresh)
+    if not np.isfinite(fresh).any(axis=1).all():
+        return np.zeros(len(points)), np.inf
+    pooled, estimates = _solve(drawn, fresh), np.array([_solve(*pair) for pair in pairs])
     from_drawn, from_fresh = expit(pooled - drawn), expit(fresh - pooled)
-    if not min(from_drawn.sum(), from_fresh.sum()) > 3:  # the two barely overlap
-        return np.array([_solve(*pair) for pair in pairs]), float(np.abs(drawn.mean() - pooled))
+    if not min(from_drawn.sum(), from_fresh.sum()) > 2:
+        return estimates, np.inf
     # Frühwirth-Schnatter's (2004) relative error.
     ess = np.nan_to_num(array_stats.ess(from_drawn, method="mean"), nan=drawn.size)
     variance = from_drawn.var() / from_drawn.mean() ** 2 / ess
     variance += from_fresh.var() / from_fresh.mean() ** 2 / fresh.size
-    estimates = np.array([_solve(*pair) for pair in pairs])
     return estimates - estimates.mean() + pooled, float(np.sqrt(variance))
 
 
 def _solve(drawn: NDArray, fresh: NDArray) -> float:
+    def imbalance(log_z: float) -> float:
+        return expit(log_z - drawn).mean() - expit(fresh - log_z).mean()
+
     finite = np.append(drawn[np.isfinite(drawn)], fresh[np.isfinite(fresh)])
-    return brentq(
-        lambda log_z: expit(log_z - drawn).mean() - expit(fresh - log_z).mean(),
-        finite.min() - 50,
-        finite.max() + 50,
-    )
+    low, high = max(finite.min(), finite.max() - 1e4) - 50, finite.max() + 50
+    return brentq(imbalance, low, high) if imbalance(low) < 0 < imbalance(high) else low

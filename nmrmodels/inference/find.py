@@ -87,7 +87,9 @@ def _find(
         declared, options = priors.pop("n_lines", None), {**options, "priors": priors}
         _refuse_priors_by_line(priors)
     log_prior = log_prior_of_counts("n_lines", declared, np.arange(max_lines + 1))
-    spare_solvent_terms = solvent is not None and not {"n_cos", "n_sin"} & set(options.get("priors") or ())
+    spare_solvent_terms = solvent is not None and not {"n_cos", "n_sin"} & set(
+        options.get("priors") or ()
+    )
     build = lines_model if solvent is None else partial(solvent_model, solvent=solvent)
     model_with = partial(build, fid, **options)
 

@@ -25,7 +25,7 @@ from pytensor.tensor.random.type import RandomType
 _PERFORM_LOCK = threading.RLock()  # some Ops keep scratch space between calls
 
 _SCALAR_FUNCTIONS: dict[type, Callable] = {
-    ps.Second: lambda x, y: np.broadcast_arrays(x, y)[1],
+    ps.Second: lambda x, y: np.full(np.broadcast(x, y).shape, y),
     ps.Identity: lambda x: x,
     ps.Cast: lambda x: x,
     ps.Clip: np.clip,

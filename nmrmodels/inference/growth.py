@@ -18,6 +18,7 @@ from nmrmodels.inference.placement import (
     splits,
 )
 from nmrmodels.inference.search import best_aligned, coincide, first_mode
+from nmrmodels.inference.shadows import shade_on_lines, unshaded_peaks
 from nmrmodels.inference.solvent_modes import solvent_modes, with_spare_terms
 from nmrmodels.likelihood.design import FREQUENCY, OWN_PHASE
 
@@ -97,7 +98,7 @@ class Growth:
             return -np.inf
         if not mode.problem.own_phases or self._always_own_phases:
             self.screened[count] = max(self.screened.get(count, -np.inf), mode.score)
-        return mode.score + self.log_order[count]
+        return mode.score + self.log_order[count] - shade_on_lines(mode).sum()
 
     def _grow(self, mode: Mode) -> Mode:
         best, setbacks = mode, 0
@@ -106,7 +107,7 @@ class Growth:
             if self.merit(mode) > self.merit(best):
                 best, setbacks = mode, 0
             else:  # one more is tried only while the residual still holds a peak
-                peaks = mode.fit.periodogram.peaks(1, mode.units[0].reach)
+                peaks = unshaded_peaks(mode, 1, mode.units[0].reach)
                 setbacks += 1 if peaks and peaks[0].gain > DOUBTFUL / 3 else 2
         return best
 
@@ -121,7 +122,10 @@ class Growth:
 
     def _prune(self, mode: Mode) -> Mode:
         while True:
-            doubtful = [i for i in mode.present if mode.unit_significance(i) < DOUBTFUL / 3]
+            shade = shade_on_lines(mode)
+            doubtful = [
+                i for i in mode.present if mode.unit_significance(i) < DOUBTFUL / 3 + 2 * shade[i]
+            ]
             for index in sorted(doubtful, key=mode.unit_significance)[:4]:
                 fewer = self._without(mode, index)
                 if self.merit(fewer) > self.merit(mode):

@@ -62,6 +62,12 @@ class LinearFit:
     def residual(self) -> NDArray:
         return self.design.values(self.system.residual)
 
+    @property
+    def energies(self) -> NDArray:
+        """Of the line that each term is part of, in units of σ²."""
+        norms = np.diag(self.products.hermitian).real[self.signal_of_term]
+        return np.abs(self.system.coefficients[self.signal_of_term]) ** 2 * norms / self.variance
+
     @cached_property
     def periodogram(self) -> Periodogram:
         return Periodogram(self.design, self.residual, self.variance)

@@ -16,7 +16,6 @@ from nmrmodels.inference.jumps.chain import Chain, sweep_cost
 from nmrmodels.inference.jumps.guide import make_guide
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.optimise import Mode, climb
-from nmrmodels.inference.pilot import reference_for
 from nmrmodels.inference.recovery import relabel
 from nmrmodels.inference.sampling import sample_posterior
 from nmrmodels.inference.search import speed_up_near
@@ -151,9 +150,10 @@ def _run_until_precise(tables: Tables, walkers: list[Chain], cost: float, chains
                 walker.thinning *= 2
         _advance(walkers, -(-(wanted - done) // walkers[0].thinning), chains, "Sampling")
         done, shortfall = wanted, _shortfall(tables, walkers, chains)
-        if shortfall <= 1 or done >= most:
+        is_hopeless = done >= most / 4 and done * shortfall > 6 * most
+        if shortfall <= 1 or done >= most or is_hopeless:
             return
-        wanted = min(most, int(done * np.clip(1.15 * shortfall, 1.3, 4)))
+        wanted = min(most, int(done * np.clip(1.1 * shortfall, 1.25, 3)))
 
 
 def _shortfall(tables: Tables, walkers: list[Chain], chains: Chains) -> float:
@@ -163,7 +163,7 @@ def _shortfall(tables: Tables, walkers: list[Chain], chains: Chains) -> float:
     pooled, wanted = np.vstack(states), chains.count * chains.draws
     tolerance = _PROBABILITY_ERROR * (2000 / wanted) ** 0.25
     shortfall = max((_probability_error(counts) / tolerance) ** 2, wanted / len(pooled))
-    if shortfall > 1.5 or pooled.shape[1] == tables.target.n_shared:
+    if len(pooled) < wanted / 4 or pooled.shape[1] == tables.target.n_shared:
         return shortfall
     points = relabel(
         tables.anatomy, tables.points(pooled[spread_evenly(len(pooled), wanted)], chains.rng)
@@ -195,4 +195,4 @@ def _evidence(mode: Mode, points: NDArray, chains: Chains) -> tuple[NDArray, flo
         if not anatomy.moves_shared.any():
             parameters = anatomy.target.parameters(points[:, 0])
             return anatomy.target.add_likelihood(parameters) - parameters.log_prior, 0.0
-    return bridge_evidence(reference_for([mode], chains.rng), points, chains)
+    return bridge_evidence(mode, points, chains)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.anatomy import Unit
 from nmrmodels.inference.optimise import Mode, Problem, climb
+from nmrmodels.inference.shadows import unshaded_peaks
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.peaks import Peak
 
@@ -16,7 +17,7 @@ _CLEAR_GAIN = 30.0
 
 def clear_peaks(mode: Mode, within: tuple[float, float], limit: int) -> list[Peak]:
     """Residual peaks so strong and so isolated that lines can be put on all of them at once."""
-    peaks = mode.fit.periodogram.peaks(limit, within, apart=5)
+    peaks = unshaded_peaks(mode, limit, within, apart=5)
     present = mode.fit.terms[:, layout.WEIGHT] != 0
     frequency, width = mode.fit.terms[present, layout.FREQUENCY], mode.fit.half_widths[present]
     return [
@@ -45,7 +46,12 @@ def place(
 
     `point` is that of `mode`, with room for the unit.
     """
-    peaks = mode.fit.periodogram.peaks(6, unit.reach)
+    counting = problem.anatomy.any_count
+    peaks = (
+        unshaded_peaks(mode, 6, unit.reach)
+        if counting
+        else mode.fit.periodogram.peaks(6, unit.reach)
+    )
     families = [_on_peaks(problem, point, unit, peaks, rng)]
     for neighbour in _neighbours(mode, unit, peaks):
         families.append(splits(problem, point, unit, neighbour, mode))

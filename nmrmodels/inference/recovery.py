@@ -176,6 +176,8 @@ class _Posterior:
 
     def add(self, name: str, values: NDArray, *dims: str) -> None:
         """A variable of the model that has this name and another meaning is kept as model_…"""
+        if name in self._own and not values.size:  # there are no lines to need the name
+            return
         if name in self._own and not _same(self._own[name], values):
             self.dataset = self.dataset.rename_vars({name: f"model_{name}"})
         self._set(name, values, dims)
@@ -204,6 +206,8 @@ class _Posterior:
         self.add("decay", lead[..., layout.DECAY], "line")
         if self._gaussian:
             self.add("gaussian", lead[..., layout.GAUSSIAN], "line")
+        if "delay" not in self._own and np.unique(lead[..., layout.DELAY]).any():
+            self.add("delay", lead[:, 0, layout.DELAY])
         self.add("amplitude", settled.amplitude, "line")
         self.add("line_phase", settled.phase, "line")
         message = (

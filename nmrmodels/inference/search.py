@@ -139,10 +139,11 @@ def _thinned(mode: Mode, rng: np.random.Generator) -> list[Mode]:
     modes, floor = [], weight(mode) - _NEGLIGIBLE
     for round_number in range(len(mode.units)):
         fewer = []
-        for index in sorted(mode.present, key=mode.unit_significance)[:12]:
+        for rank, index in enumerate(sorted(mode.present, key=mode.unit_significance)[:12]):
             problem = mode.problem.without(index)
             loss = mode.log_density - problem.log_density(mode.point[None])[0]
-            if min(mode.unit_significance(index), loss) < DOUBTFUL:
+            needed_elsewhere = round_number == 0 and rank < 3 and _need(mode, index) > DOUBTFUL / 3
+            if needed_elsewhere or min(mode.unit_significance(index), loss) < DOUBTFUL:
                 fewer.append(climb(problem, mode.point, ROUGH))
                 if round_number == 0:
                     moved = place(fewer[-1], mode.problem, fewer[-1].point, mode.units[index], rng)

@@ -51,14 +51,19 @@ def run_smc(
         particles, temperature = particles.take(resample(weights, n_particles, rng)), following
         mover = Mover(reference, temperature, rng)
         particles, step, memory = rejuvenate(particles, mover, step, max_moves, checkpoint)
-    return Run(particles.points, float(log_evidence), float(variance), stage <= 2 and memory < _FORGOTTEN)
+    return Run(
+        particles.points, float(log_evidence), float(variance), stage <= 2 and memory < _FORGOTTEN
+    )
 
 
 def rejuvenate(
     particles: Particles, mover: Mover, step: float, max_moves: int, checkpoint: Callable[[], None]
 ) -> tuple[Particles, float, float]:
     """Move the particles until they have forgotten their start; also tune the `step`."""
-    memory, enough = np.ones(len(particles.points)), _FORGOTTEN if mover.temperature == 1 else 2 * _FORGOTTEN
+    memory, enough = (
+        np.ones(len(particles.points)),
+        _FORGOTTEN if mover.temperature == 1 else 2 * _FORGOTTEN,
+    )
     wandering = max(len(patch.wandering) for patch in mover.reference.patches)
     for _ in range(0, max_moves, 4):
         checkpoint()

@@ -13,7 +13,7 @@ from nmrmodels.plots.fourier import frequency_grid
 from nmrmodels.plots.phasing import phasing_of_fit
 from nmrmodels.results.layout import observed_fid, regions_of, settings_of
 from nmrmodels.results.prediction import model_fids
-from nmrmodels.results.tables import flat, spread_evenly
+from nmrmodels.results.tables import line_draws, spread_evenly
 
 _DRAWS, _DRAWS_OF_A_LINE = 200, 50
 _VALUES_PER_CHUNK = 1_000_000
@@ -76,7 +76,7 @@ class FittedSpectrum:
 
     def named_lines(self) -> dict[str, int]:
         """Where in `frequency` the lines lie that have a name and are within the limits."""
-        centres = np.median(flat(self._posterior["frequency"]), axis=0)
+        centres = np.median(line_draws(self._posterior, "frequency"), axis=0)
         return {
             label: int(np.searchsorted(self.frequency, centre))
             for label, centre in zip(self._posterior["line"].values.tolist(), centres, strict=True)

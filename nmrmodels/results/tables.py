@@ -20,16 +20,16 @@ def summary(result: xr.DataTree) -> pd.DataFrame:
     The result's warnings are in the table's ``attrs``.
     """
     posterior, fid = checked(result)["posterior"].to_dataset(), observed_fid(result)
-    draws = {name: flat(posterior[name]) for name in ("frequency", "decay", "amplitude")}
+    draws = {name: line_draws(posterior, name) for name in ("frequency", "decay", "amplitude")}
     frequency = draws["frequency"]
     columns = {
         "frequency": frequency,
         "ppm": to_ppm(frequency, fid) if "mhz" in fid.attrs else frequency * np.nan,
         "decay": draws["decay"],
-        **({"gaussian": flat(posterior["gaussian"])} if "gaussian" in posterior else {}),
+        **({"gaussian": line_draws(posterior, "gaussian")} if "gaussian" in posterior else {}),
         "linewidth": linewidth(posterior),
         "amplitude": draws["amplitude"],
-        "phase": flat(posterior["line_phase"]),
+        "phase": line_draws(posterior, "line_phase"),
         **_couplings(posterior),
     }
     roaming = roaming_share(posterior, fid) > 0
@@ -52,12 +52,13 @@ def integrate(result: xr.DataTree, window: Window, unit: str = "Hz") -> xr.DataA
     if its centre is in the window.
     """
     low, high = to_hertz(window, observed_fid(result), unit)
-    total = xr.zeros_like(result["posterior"]["amplitude"].sum("line"))
+    total = xr.DataArray(0.0, {dim: result["posterior"][dim] for dim in ("chain", "draw")})
     for seed, region in enumerate(regions_of(result)):
         areas = []
         for posterior, share in orders_of(region).values():
-            inside = (low <= posterior["frequency"]) & (posterior["frequency"] < high)
-            area = posterior["amplitude"].where(inside, 0).sum("line").values.ravel()
+            frequency = line_draws(posterior, "frequency")
+            inside = (low <= frequency) & (frequency < high)
+            area = (line_draws(posterior, "amplitude") * inside).sum(axis=1)
             areas.append(area[spread_evenly(len(area), int(np.ceil(share * total.size)))])
         mixed = np.concatenate(areas)
         if len(areas) > 1:  # the same shuffle for every window keeps their draws paired
@@ -72,6 +73,13 @@ def flat(variable: xr.DataArray) -> NDArray:
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
+def line_draws(posterior: xr.Dataset, name: str) -> NDArray:
+    """Over (draw, line). With no lines, a variable of this name may be the user's own."""
+    if not posterior.sizes["line"]:
+        return np.zeros((posterior.sizes["chain"] * posterior.sizes["draw"], 0))
+    return flat(posterior[name])
+
+
 def spread_evenly(size: int, count: int) -> NDArray:
     """`count` rising indices that cover a range of this size."""
     return ((np.arange(count) + 0.5) * size / max(count, 1)).astype(int)
@@ -79,16 +87,16 @@ def spread_evenly(size: int, count: int) -> NDArray:
 
 def linewidth(posterior: xr.Dataset) -> NDArray:
     """Full widths at half height, by Olivero and Longbothum's formula for a Voigt line."""
-    lorentzian = flat(posterior["decay"]) / np.pi
+    lorentzian = line_draws(posterior, "decay") / np.pi
     if "gaussian" not in posterior:
         return lorentzian
-    gaussian = 2 * np.sqrt(np.log(2)) * flat(posterior["gaussian"]) / np.pi
+    gaussian = 2 * np.sqrt(np.log(2)) * line_draws(posterior, "gaussian") / np.pi
     return 0.5346 * lorentzian + np.sqrt(0.2166 * lorentzian**2 + gaussian**2)
 
 
 def roaming_share(posterior: xr.Dataset, fid: xr.DataArray) -> NDArray:
     """For each line, the share of draws in which it is several widths from its usual place."""
-    frequency, duration = flat(posterior["frequency"]), float(np.ptp(fid["time"].values))
+    frequency, duration = line_draws(posterior, "frequency"), float(np.ptp(fid["time"].values))
     width = np.median(linewidth(posterior), axis=0) + 1 / duration
     return (np.abs(frequency - np.median(frequency, axis=0)) > 3 * width).mean(axis=0)
 

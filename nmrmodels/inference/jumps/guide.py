@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from nmrmodels.inference.jumps.state import Guide, Priors, Side
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.optimise import Mode
+from nmrmodels.inference.shadows import shadows
 from nmrmodels.likelihood import design as layout
 
 _FAINT = 150.0  # (amplitude/sd)² below which a line may die, and must be easy to bring back
@@ -51,7 +52,8 @@ def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Rival]) 
         spots=np.array(spots),
         anchors=anchors,
         directions=np.ascontiguousarray((_sparse_directions(mode) * view.slope)[:, order]),
-        finest=float(np.clip(1 / _strongest_snr(mode), 1e-9, 0.1)),
+        finest=float(np.clip(mode.fit.energies.max(initial=1) ** -0.5, 1e-9, 0.1)),
+        shadows=shadows(mode),
         trade_centres=np.array(
             [view.lines[rival.old, 0].mean() if rival.old else 0.0 for rival in rivals]
         ),
@@ -114,13 +116,6 @@ def _shift(view: _View, other: _View, rival: Rival) -> NDArray:
     if (beta := view.priors.column_source[layout.BETA]) >= 0:
         matters[beta] = False
     return np.where(matters, shift, 0)
-
-
-def _strongest_snr(mode: Mode) -> float:
-    fit = mode.fit
-    norms = np.diag(fit.products.hermitian).real[fit.signal_of_term]
-    energies = np.abs(fit.system.coefficients[fit.signal_of_term]) ** 2 * norms / fit.variance
-    return float(np.sqrt(energies.max(initial=1)))
 
 
 def _sparse_directions(mode: Mode) -> NDArray:

@@ -15,6 +15,8 @@ from nmrmodels.likelihood.design import N_COLUMNS, OWN_PHASE, Design
 from nmrmodels.likelihood.potential import evaluate
 from nmrmodels.likelihood.workspace import Products, System
 
+_NOTICEABLE_GAIN = 2.0  # in log likelihood
+
 
 class Priors(NamedTuple):
     """Each parameter's prior as a histogram, and where its value goes in the kernels' arguments."""
@@ -49,6 +51,7 @@ class Guide(NamedTuple):
     anchors: NDArray  # the same for the mode's own lines, most significant first
     directions: NDArray  # (direction, parameter of the mode): steps of one posterior sd
     finest: float  # the smallest useful step, relative to a line's width
+    shadows: NDArray  # see `nmrmodels.inference.shadows`
     trade_centres: NDArray  # the frequencies at which rival modes differ from this one
     trade_shifts: NDArray  # (trade, parameter of the mode)
     trade_sides: Side  # two for each trade: the mode's lines, then the rival's
@@ -154,9 +157,34 @@ def decide(walker: Walker, n_lines: int, log_ratio: float, rng: np.random.Genera
     value = log_posterior(walker, walker.trial, n_lines)
     if -rng.standard_exponential() < value - walker.log_posterior[0] + log_ratio:
         state, trial = walker.state, walker.trial
+        if _shaded(walker, trial, n_lines) != _shaded(walker, state, walker.n_lines[0]):
+            return
         for index in range(walker.priors.n_shared + n_lines * walker.priors.stride):
             state[index] = trial[index]
         walker.n_lines[0], walker.log_posterior[0] = n_lines, value
+
+
+@inner_kernel
+def _shaded(walker: Walker, values: NDArray, n_lines: int) -> tuple[int, int]:
+    """How many lines lie in the shadows, and how many of those are where the search put them."""
+    priors, shadows, count, in_place = walker.priors, walker.guide.shadows, 0, 0
+    for line in range(n_lines if len(shadows) else 0):
+        start, gain, is_known = start_of(priors, line), 0.0, False
+        width = width_of(values, priors, start) / (2 * math.pi)
+        for k in range(len(shadows)):
+            gap = values[start + priors.position] - shadows[k, 0]
+            gain += shadows[k, 2] * overlap(gap, width, shadows[k, 1])
+            is_known |= abs(gap) < shadows[k, 1] / 2 and 0.6 < width / shadows[k, 1] < 1.7
+        count += gain > _NOTICEABLE_GAIN
+        in_place += gain > _NOTICEABLE_GAIN and is_known
+    return count, in_place
+
+
+@inner_kernel
+def overlap(gap: float, first: float, second: float) -> float:
+    """From 0 to 1, for two lines with these half-widths. Only very unequal widths reduce it."""
+    total = (first + second) ** 2
+    return (np.minimum(total, 32 * first * second) / (total + gap**2)) ** 1.5
 
 
 @inner_kernel

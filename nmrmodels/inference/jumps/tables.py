@@ -1,4 +1,4 @@
-"""Reading a model's priors into the chain's tables, and mapping its states to the model's points."""
+"""Reading a model's priors into tables, and mapping the chain's states to the model's points."""
 
 import numpy as np
 from numpy.typing import NDArray
