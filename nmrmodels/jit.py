@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -39,4 +40,7 @@ def inner_kernel(function: Callable) -> Any:
 def _compile(function: Callable, **options: bool) -> Any:
     # Numba's cache watches a function's own file, but not those of the functions it calls.
     function.__qualname__ += f"_{source_version(Path(function.__code__.co_filename).parent)}"
-    return numba.njit(function, cache=True, error_model="numpy", fastmath=_FASTMATH, **options)
+    compiled = numba.njit(function, error_model="numpy", fastmath=_FASTMATH, **options)
+    with suppress(RuntimeError):  # with no writable folder, each process compiles for itself
+        compiled.enable_caching()
+    return compiled

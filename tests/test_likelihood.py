@@ -217,7 +217,10 @@ def test_amplitude_draws_follow_the_dense_posterior():
     shared, terms = np.tile(case.shared, (count, 1)), np.tile(case.terms, (count, 1, 1))
     coefficients, sigma, *_ = draw_amplitudes(case.design, shared, terms, np.random.default_rng(0))
     phase = case.terms[:, 5] + 2 * np.pi * case.terms[:, 0] * case.terms[:, 6]
-    amplitudes, fit = (coefficients[:, 1:] * np.exp(-1j * phase)).real, case.dense(shared[0], terms[0])
+    amplitudes, fit = (
+        (coefficients[:, 1:] * np.exp(-1j * phase)).real,
+        case.dense(shared[0], terms[0]),
+    )
     variance = fit.misfit / (case.design.n_values - 2)
     sd = np.sqrt(variance * np.diag(fit.unit_covariance))
     assert np.mean(sigma**2) == pytest.approx(variance, rel=0.005)
@@ -244,7 +247,9 @@ def test_dense_reference_equals_numerical_integration():
     fixed = dense_fit(data, basis, beta, sigma=np.exp(log_sigma[40]), **options)
     assert fixed.log_likelihood == pytest.approx(given_sigma[40], abs=1e-6)
     integrated = logsumexp(given_sigma) + np.log(log_sigma[1] - log_sigma[0])
-    assert dense_fit(data, basis, beta, **options).log_likelihood == pytest.approx(integrated, abs=1e-5)
+    assert dense_fit(data, basis, beta, **options).log_likelihood == pytest.approx(
+        integrated, abs=1e-5
+    )
 
 
 def test_gaussian_as_exponentials():

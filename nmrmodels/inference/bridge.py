@@ -25,7 +25,7 @@ def bridge_evidence(mode: Mode, points: NDArray, chains: Chains) -> tuple[NDArra
     answers = [(np.full(len(points), mode.score), np.inf), _bridge(reference, points, chains)]
     if answers[-1][1] > _GOOD_ENOUGH and (half := points.shape[1] // 2):
         # Fitting and testing on the same draws would bias the estimate.
-        reference = reference.refit(np.vstack(points[:, :half]), chains.rng)
+        reference = reference.refit(np.concatenate(points[:, :half]), chains.rng)
         answers.append(_bridge(reference, points[:, half:], chains))
     return min(answers, key=lambda answer: answer[1])
 

@@ -14,6 +14,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
+from nmrmodels.inference.overlapping import WhileAnyNeedsIt
+
 Seed = int | np.random.Generator | None
 
 
@@ -26,6 +28,18 @@ class Batch(NamedTuple):
 
 
 current_batch: ContextVar[Batch | None] = ContextVar("current_batch", default=None)
+
+
+_thread_pools = cache(ThreadpoolController)  # finding the libraries is slow
+
+# The matrices are small: BLAS threads would only fight the chains, and change the rounding.
+serial_blas = WhileAnyNeedsIt(lambda: _thread_pools().limit(limits=1))
+
+
+def stop_with(batch: Batch | None) -> None:
+    """End the calling fit if the series that runs it was interrupted."""
+    if batch and batch.stopped.is_set():
+        raise CancelledError
 
 
 def available_cores() -> int:
@@ -42,7 +56,9 @@ def as_seed(random_seed: Seed) -> int:
 
 def progress_bar(shown: bool) -> Progress:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    return Progress(*columns, console=Console(stderr=True), transient=True, disable=not shown)
+    console = Console(stderr=True)
+    shown = shown and (console.is_terminal or console.is_jupyter)
+    return Progress(*columns, console=console, transient=True, disable=not shown)
 
 
 class Chains:
@@ -69,8 +85,7 @@ class Chains:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            # The matrices are small, and BLAS threads would fight the chains for the cores.
-            stack.enter_context(_blas().limit(limits=1))
+            stack.enter_context(serial_blas)
             stack.enter_context(self._progress)
             self._pool = stack.enter_context(ThreadPoolExecutor(self._cores))
             stack.callback(self._stopped.set)
@@ -91,10 +106,6 @@ class Chains:
 
     def checkpoint(self) -> None:
         """End the calling chain if the fit was interrupted."""
-        if self._stopped.is_set() or (self._batch and self._batch.stopped.is_set()):
+        if self._stopped.is_set():
             raise CancelledError
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+        stop_with(self._batch)

@@ -96,13 +96,13 @@ class Growth:
         count = len(mode.units)
         if not np.isfinite(mode.score):
             return -np.inf
-        if not mode.problem.own_phases or self._always_own_phases:
+        if not (count and mode.problem.own_phases) or self._always_own_phases:
             self.screened[count] = max(self.screened.get(count, -np.inf), mode.score)
         return mode.score + self.log_order[count] - shade_on_lines(mode).sum()
 
     def _grow(self, mode: Mode) -> Mode:
         best, setbacks = mode, 0
-        while len(mode.units) + 1 < len(self.log_order) and setbacks < 2:
+        while len(mode.units) + 1 < len(self.log_order) and setbacks < 2 and not mode.fit.is_exact:
             mode = self._extended(mode)
             if self.merit(mode) > self.merit(best):
                 best, setbacks = mode, 0

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
 from nmrmodels.inference.anatomy import Anatomy, Unit
+from nmrmodels.inference.chains import current_batch, stop_with
 from nmrmodels.inference.target import Parameters
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.amplitudes import best_fit, column_rows, model_changes
@@ -61,6 +62,11 @@ class LinearFit:
     @property
     def residual(self) -> NDArray:
         return self.design.values(self.system.residual)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether nothing but rounding is left to fit."""
+        return self.misfit < 1e-17 * self.products.hermitian[0, 0].real
 
     @property
     def energies(self) -> NDArray:
@@ -138,6 +144,7 @@ def climb(problem: Problem, point: NDArray, tolerance: float = 0.02, max_steps: 
     free = np.flatnonzero(moving)
 
     for step in range(max_steps + 1):
+        stop_with(current_batch.get())
         value, gradient, curvature, fit, significance = _expand(problem, point, free, spread[free])
         precision = np.diag(spread**-2.0)
         precision[np.ix_(free, free)] = curvature
@@ -235,8 +242,10 @@ def _gauss_newton(
         )
     explained = (slopes @ columns.T) @ root.T / (2 * step[:, None])
     gram = slopes @ slopes.T / (4 * np.outer(step, step))
-    curvature = gram - explained @ explained.T + 1e-13 * np.diag(np.diag(gram))
-    return np.nan_to_num(curvature / fit.variance), explained @ root, (root**2).sum(axis=0)
+    curvature = np.nan_to_num(gram - explained @ explained.T)
+    # Rounding must not leave a slope that the columns explain with a negative curvature.
+    np.fill_diagonal(curvature, np.abs(np.diag(curvature)) + 1e-13 * np.diag(gram))
+    return curvature / fit.variance, explained @ root, (root**2).sum(axis=0)
 
 
 def _until_decayed(design: Design, terms: NDArray) -> Design:

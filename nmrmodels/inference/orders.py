@@ -48,7 +48,9 @@ def jump_between_orders(tables: Tables, growth: Growth, mode: Mode, chains: Chai
     visits = np.bincount(counts.ravel())
 
     orders = Orders(probability_error=_probability_error(counts))
-    for count in np.flatnonzero(visits >= min(_FEWEST_DRAWS * chains.count, visits.max())).tolist():
+    for count in np.flatnonzero(
+        visits >= min(_FEWEST_DRAWS * chains.count, int(visits.max()))
+    ).tolist():
         states = np.vstack([walker.states_with(count) for walker in walkers])
         n_draws = int(np.clip(len(states) // chains.count, 1, chains.draws))
         points = tables.points(

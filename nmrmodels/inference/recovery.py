@@ -44,7 +44,7 @@ def recover(
     Interchangeable lines are relabelled and the phase's twin is settled, as in `sample`.
     `idata` is left as it is, and its other groups are carried over.
     """
-    anatomy, posterior = Anatomy(Target(pm.modelcontext(model))), idata["posterior"]
+    anatomy, posterior = Anatomy(Target(pm.modelcontext(model))), idata["posterior"].to_dataset()
     names = [rv.name for rv in anatomy.target.variables]
     if missing := [name for name in names if name not in posterior]:
         raise ValueError(f"the posterior lacks {', '.join(missing)}: is it from this model?")
@@ -85,9 +85,9 @@ def relabel(anatomy: Anatomy, points: NDArray) -> NDArray:
     """The same points, with each label of interchangeable lines meaning one line throughout."""
     size, points = points.shape[1], points.copy()
     units, groups = anatomy.units(size), anatomy.groups(size)
-    terms = anatomy.target.parameters(points).terms if groups else None
+    terms = anatomy.target.parameters(points if groups else points[:1]).terms
     for group in groups:
-        own = terms[:, np.array([units[index].terms for index in group])].mean(axis=2)  # type: ignore[index]
+        own = terms[:, np.array([units[index].terms for index in group])].mean(axis=2)
         rates = np.abs(own[..., layout.DECAY]) + np.abs(own[..., layout.GAUSSIAN])
         half_width = (rates + 1 / duration(anatomy.target.design)) / (2 * np.pi)
         order = consistent_order(own[..., layout.FREQUENCY], half_width)
@@ -101,7 +101,7 @@ def describe(
 ) -> Recovered:
     """Complete draws of shape (chain, draw, coordinate); or one, with its `best_amplitudes`."""
     target, shape = anatomy.target, points.shape[:2]
-    points = relabel(anatomy, points.reshape(np.prod(shape), points.shape[2]))
+    points = relabel(anatomy, points.reshape(shape[0] * shape[1], points.shape[2]))
     _, shared, terms = target.parameters(points)
     # The sampler may have skipped improbable solvent orders; the result covers them all.
     target.design = target.design._replace(order_log_prior=target.full_design.order_log_prior)

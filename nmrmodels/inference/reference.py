@@ -37,7 +37,7 @@ class Patch:
             for index in sorted(mode.problem.absent)
             if len(mode.units[index].coordinates)
         ]
-        last = [anatomy.phase] if anatomy.period else []
+        last = np.array([anatomy.phase] if anatomy.period else [], int)
         rest = np.setdiff1d(np.arange(size), np.concatenate([last, *(c for _, c in wandering)]))
         anchored = np.append(rest, last).astype(int)
         narrowing = np.where(anatomy.target.is_binary(size), 0.6, 1.0)
@@ -124,7 +124,8 @@ class Reference:
         parts = self.log_parts(points)
         # Particles are not independent, so each counts for less than one draw.
         shares = 0.3 * np.exp(parts - log_sum_exp(parts)[:, None])
-        patches, visits = [], {key: ([], []) for key in self.wanderers}  # type: ignore[var-annotated]
+        patches = []
+        visits: dict[int, tuple[list, list]] = {key: ([], []) for key in self.wanderers}
         for patch, share in zip(self.patches, shares.T, strict=True):
             own, share = patch.own_copy(points[share > 1e-3]), share[share > 1e-3]
             patches.append(

@@ -1,7 +1,6 @@
 """Covering a spectrum region by region."""
 
 import json
-from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -22,9 +21,9 @@ def several_regions(fid: xr.DataArray, region: Any, unit: str) -> list[Window] |
             raise ValueError(
                 f'region must be a window, a list of windows or "auto", not {region!r}'
             )
-        windows = np.array(cover(fid))
-        windows = to_ppm(windows, fid) if unit.lower() == "ppm" else windows
-        return [(low, high) for low, high in windows.tolist()]
+        if unit.lower() == "ppm":
+            return [(to_ppm(low, fid), to_ppm(high, fid)) for low, high in cover(fid)]
+        return cover(fid)
     if region is None or not np.iterable(region) or not all(map(np.iterable, region)):
         return None
     windows = sorted(region, key=lambda window: to_hertz(window, fid, unit))
@@ -49,9 +48,11 @@ def join_regions(fid: xr.DataArray, parts: list[xr.DataTree], windows: list[Wind
         ..., "region"
     )
 
-    probability = np.trim_zeros(
-        reduce(np.convolve, [p["order"]["probability"].values for p in parts]), "b"
-    )
+    probability = np.ones(1)
+    for part in parts:
+        probability = np.convolve(
+            probability, np.trim_zeros(np.array(part["order/probability"]), "b")
+        )
     groups: dict[str, Any] = {
         "posterior": posterior.assign_coords(region=np.arange(len(parts))),
         "order": xr.Dataset(

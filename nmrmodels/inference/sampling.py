@@ -95,7 +95,7 @@ def sample_posterior(anatomy: Anatomy, chains: Chains) -> Draws:
             and has_mixed(anatomy, points)
         ):
             break
-        reference = reference.refit(np.vstack(points), chains.rng)
+        reference = reference.refit(np.concatenate(points), chains.rng)
     return Draws(
         points[:, spread_evenly(points.shape[1], chains.draws)], log_evidence, float(error)
     )

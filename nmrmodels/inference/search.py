@@ -42,7 +42,8 @@ def find_modes(anatomy: Anatomy, rng: np.random.Generator) -> list[Mode]:
     speed_up_near(mode)
     modes = solvent_modes(mode, rng)
     modes += _fill(max([mode, *modes], key=weight), rng, keep_rejected=True)
-    modes, explored = _distinct(modes), set()
+    modes = _distinct(modes)
+    explored: set[Mode] = set()
     while len(explored) < _MAX_EXPLORED:
         waiting = [mode for mode in modes if mode not in explored]
         if not waiting or weight(waiting[0]) < weight(modes[0]) - _NEGLIGIBLE / 3:

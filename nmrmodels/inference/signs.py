@@ -59,7 +59,7 @@ def _choose(
     if twins:
         patterns = patterns * patterns[:, [lead]]
     distinct, which, counts = np.unique(patterns, axis=0, return_inverse=True, return_counts=True)
-    plausible = np.flatnonzero(counts >= min(_PLAUSIBLE * len(patterns), counts.max()))
+    plausible = np.flatnonzero(counts >= min(_PLAUSIBLE * len(patterns), float(counts.max())))
     if twins:
         distinct = distinct * np.where(distinct @ size < 0, -1, 1)[:, None]
 
@@ -68,4 +68,4 @@ def _choose(
         near_zero = np.abs(delay[which == index]).min() <= 0.02 * (high - low)
         return bool(near_zero), float(distinct[index] @ size)
 
-    return distinct[max(plausible, key=appeal)], len(plausible)
+    return distinct[max(plausible.tolist(), key=appeal)], len(plausible)

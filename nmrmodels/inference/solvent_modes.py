@@ -19,7 +19,8 @@ _LAST_TEMPERATURE = 0.7  # below 1, so that lesser modes keep some particles
 
 def solvent_modes(mode: Mode, rng: np.random.Generator) -> list[Mode]:
     """Modes that differ from this one in the solvent alone; none if it has no free solvent."""
-    block, modes = mode.problem.anatomy.solvent, []
+    block = mode.problem.anatomy.solvent
+    modes: list[Mode] = []
     if not len(block):
         return []
     points, values = _anneal(mode, block, rng)
@@ -43,7 +44,7 @@ def with_spare_terms(mode: Mode) -> Mode:
     target = mode.problem.anatomy.target
     design = target.about.design
     log_weight = LinearFit(design, mode.fit.shared, mode.fit.terms).system.order_log_weight
-    needed = 1 + max(np.unravel_index(np.argmax(log_weight), log_weight.shape))
+    needed = 1 + max(divmod(int(np.argmax(log_weight)), len(log_weight)))
     first_kept = min(needed + _SPARE_TERMS, len(log_weight)) - 1 if needed > 1 else 0
     log_prior = design.order_log_prior.copy()
     log_prior[:first_kept] = log_prior[:, :first_kept] = -np.inf

@@ -47,7 +47,8 @@ class Periodogram:
     def __init__(self, design: Design, residual: NDArray, variance: float) -> None:
         series, counts, dwell, centre = on_grid(design, residual)
         self.resolution = 1 / duration(design)
-        found, decay = [], 0.5 * self.resolution
+        found: list[list[NDArray]] = []
+        decay = 0.5 * self.resolution
         while not found or decay * dwell < 0.5:
             length = min(len(series), int(5 / (decay * dwell)) + 1)
             weight = np.exp(-decay * dwell * np.arange(length))
@@ -67,7 +68,8 @@ class Periodogram:
         frequency, decay, gain = self._maxima
         inside = (within[0] <= frequency) & (frequency <= within[1])
         frequency, decay, gain = frequency[inside], decay[inside], gain[inside]
-        half_width, peaks = (decay + 2 * self.resolution) / (2 * np.pi), []
+        half_width = (decay + 2 * self.resolution) / (2 * np.pi)
+        peaks: list[Peak] = []
         while len(peaks) < count and gain.max(initial=0) > 0:
             best = np.argmax(gain)
             peaks.append(Peak(frequency[best], decay[best], gain[best]))

@@ -115,7 +115,7 @@ def _convergence(result: xr.DataTree) -> Iterator[str]:
         error = result["sample_stats"]["log_marginal_likelihood"].attrs["standard_error"]
         if error > 0.3:
             yield (
-                f"The log evidence is unreliable: the chains disagree (standard error {error:.2g}). "
+                f"The chains disagree on the log evidence (standard error {error:.2g}). "
                 "Raise draws before comparing models."
             )
 

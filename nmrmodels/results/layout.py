@@ -60,7 +60,7 @@ def warnings_of(result: xr.DataTree) -> list[str]:
 
 def observed_fid(result: xr.DataTree) -> xr.DataArray:
     """The complex FID that was analysed."""
-    observed = checked(result).root["observed_data"]["fid"]
+    observed = checked(result).root["observed_data"].to_dataset()["fid"]
     fid = as_fid(from_channels(observed), time=observed["time"].values)
     return fid.assign_attrs(observed.attrs)
 
@@ -79,7 +79,7 @@ def orders_of(result: xr.DataTree) -> dict[int, tuple[xr.Dataset, float]]:
     posteriors = {result[name].sizes["line"]: result[name].to_dataset() for name in groups}
     if len(posteriors) == 1:
         return {count: (posterior, 1.0) for count, posterior in posteriors.items()}
-    probability = result["order"]["probability"].sel(n_lines=list(posteriors))
+    probability = result["order"].to_dataset()["probability"].sel(n_lines=list(posteriors))
     shares = (probability / probability.sum()).values
     return {m: (posteriors[m], float(share)) for m, share in zip(posteriors, shares, strict=True)}
 
@@ -108,7 +108,7 @@ def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
     selected = xr.DataTree.from_dict(
         {**groups, "observed_data": result.root["observed_data"].to_dataset()}
     )
-    selected.attrs.update(result.attrs, selected_n_lines=int(n_lines))
+    selected.attrs = {**result.attrs, "selected_n_lines": int(n_lines)}
     return selected
 
 

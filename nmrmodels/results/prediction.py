@@ -42,7 +42,7 @@ def predict(
     parts = [parts] if isinstance(parts, str) else list(parts)
     if unknown := [part for part in parts if part not in PARTS]:
         raise ValueError(f"unknown part {unknown[0]!r}; the parts are {', '.join(PARTS)}")
-    fid, labels = observed_fid(result), result["posterior"]["line"].values.tolist()
+    fid, labels = observed_fid(result), result["posterior"].coords["line"].values.tolist()
     if unknown := [label for label in ([] if lines is None else lines) if label not in labels]:
         raise ValueError(f"there is no line {unknown[0]!r}; the lines are {labels}")
     chosen = np.array([lines is None or label in lines for label in labels], bool)

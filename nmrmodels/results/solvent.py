@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 
 from nmrmodels.results.layout import checked
 from nmrmodels.results.prediction import model_fids, predict
-from nmrmodels.results.tables import flat
 
 
 def solvent_amplitude(signal: xr.Dataset, time: NDArray) -> NDArray:
@@ -39,7 +38,7 @@ def solvent_curves(result: xr.DataTree, prob: float = 0.95) -> xr.Dataset:
     time, values, mean = draws["time"].values[:end], draws.values[:, :end], mean[:end]
 
     # Unwrapping is safe only once the fast turning is taken out.
-    turning = 2 * np.pi * flat(result["signal"]["solvent_frequency"]).mean() * (time - time[0])
+    turning = 2 * np.pi * float(result["signal/solvent_frequency"].mean().item()) * (time - time[0])
     phase = turning + np.unwrap(np.angle(mean * np.exp(-1j * turning))) + np.angle(values / mean)
     phase -= phase[:, :1]
     log_envelope = np.log(np.abs(values))

@@ -52,7 +52,8 @@ def integrate(result: xr.DataTree, window: Window, unit: str = "Hz") -> xr.DataA
     if its centre is in the window.
     """
     low, high = to_hertz(window, observed_fid(result), unit)
-    total = xr.DataArray(0.0, {dim: result["posterior"][dim] for dim in ("chain", "draw")})
+    coords = [(dim, result["posterior"].coords[dim].values) for dim in ("chain", "draw")]
+    total = xr.DataArray(0.0, coords)
     for seed, region in enumerate(regions_of(result)):
         areas = []
         for posterior, share in orders_of(region).values():
@@ -105,7 +106,8 @@ def _couplings(posterior: xr.Dataset) -> dict[str, NDArray]:
     """Columns ``J``, ``J2`` and so on, which are NaN for lines that lack that coupling."""
     if "J" not in posterior or "coupling" not in posterior["J"].dims:
         return {}
-    labels, columns = [str(label) for label in posterior["line"].values], {}
+    labels = [str(label) for label in posterior["line"].values]
+    columns: dict[str, NDArray] = {}
     for coupling, values in zip(posterior["coupling"].values, flat(posterior["J"]).T, strict=True):
         label, number = str(coupling).rsplit(":", 1)
         empty = np.full((len(values), len(labels)), np.nan)

@@ -42,9 +42,11 @@ class Chain:
         # The tables end where the priors have all but vanished.
         edges = priors.edges[tables.anatomy.like(np.arange(len(state)))]
         state = np.clip(state, edges[:, 0], np.nextafter(edges[:, -1], -np.inf))
+        products, system = new_workspace(target.design, shared.shape[1], capacity)
         self._walker = Walker(
             target.design,
-            *new_workspace(target.design, shared.shape[1], capacity),
+            products,
+            system,
             priors,
             guide,
             shared[0],

@@ -30,7 +30,7 @@ def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Rival]) 
     anchors = np.array([view.spot(line) for line in ranked]).reshape(-1, 4)
 
     reach = priors.edges[priors.n_shared + priors.position, [0, -1]]
-    spots = [np.array([reach.mean(), np.log(priors.least_width), np.ptp(reach) / 2, 2])]
+    spots: list = [[reach.mean(), np.log(priors.least_width), np.ptp(reach) / 2, 2]]
     for frequency, decay, gain in mode.fit.periodogram.peaks(10, tuple(reach)):
         width = decay + priors.least_width
         spots.append([frequency, np.log(width), width / (2 * np.pi) * min(1, 2.5 / gain**0.5), 0.7])
@@ -59,7 +59,7 @@ def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Rival]) 
         ),
         trade_shifts=np.array(shifts).reshape(len(rivals), len(order)),
         trade_sides=Side(
-            np.array([side.count for side in sides], np.int64),
+            np.array([side.n_lines for side in sides], np.int64),
             np.array([side.mean for side in sides]).reshape(-1, 4),
             np.array([side.root for side in sides]).reshape(-1, 4, 4),
         ),

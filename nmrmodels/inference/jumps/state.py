@@ -39,7 +39,7 @@ class Priors(NamedTuple):
 class Side(NamedTuple):
     """Laplace fits to one or two lines each, in frequency and log width."""
 
-    count: NDArray
+    n_lines: NDArray
     mean: NDArray
     root: NDArray
 

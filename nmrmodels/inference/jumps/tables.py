@@ -79,19 +79,19 @@ class Tables:
         terms[..., layout.OWN_PHASE] += 0.5
         states = np.empty(points.shape)
         for index, slot in enumerate(self.slots):
-            if index >= n_shared:
-                states[:, index :: self.target.per_line] = terms[:, :, slot[1]]
+            if not isinstance(slot, tuple):
+                states[:, index] = shared[:, slot]
+            elif index < n_shared:
+                states[:, index] = terms[:, 0, slot[1]]
             else:
-                states[:, index] = (
-                    terms[:, 0, slot[1]] if isinstance(slot, tuple) else shared[:, slot]
-                )
+                states[:, index :: self.target.per_line] = terms[:, :, slot[1]]
         return states
 
     def points(self, states: NDArray, rng: np.random.Generator) -> NDArray:
         """The model's points at the chain's states."""
         like = self.anatomy.like(np.arange(states.shape[1]))
         points, aim = np.zeros(states.shape), states.copy()
-        for index in np.flatnonzero(self.anatomy.binary[like]):
+        for index in np.flatnonzero(self.anatomy.binary[like]).tolist():
             points[:, index] = np.sign(1 - states[:, index]) * abs(rng.standard_normal(len(states)))
         for step in range(4):  # each step corrects the table's interpolation
             if step:

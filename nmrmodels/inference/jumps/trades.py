@@ -39,8 +39,8 @@ def trade(walker: Walker, rng: np.random.Generator) -> None:
     index, forward = pick(len(guide.trade_centres), rng), pick(2, rng)
     old, new = 2 * index + 1 - forward, 2 * index + forward
     sides, centre = guide.trade_sides, guide.trade_centres[index]
-    kept = walker.n_lines[0] - sides.count[old]
-    count = kept + sides.count[new]
+    kept = walker.n_lines[0] - sides.n_lines[old]
+    count = kept + sides.n_lines[new]
     if kept < 0 or count >= len(priors.log_order):
         return
     begin_trial(walker)
@@ -89,7 +89,7 @@ def _draw_side(
     rng: np.random.Generator,
 ) -> None:
     radius = math.sqrt(_DOF / rng.chisquare(_DOF))
-    for i in range(2 * sides.count[side]):
+    for i in range(2 * sides.n_lines[side]):
         white[i], value = radius * rng.standard_normal(), sides.mean[side, i]
         for j in range(i + 1):
             value += sides.root[side, i, j] * white[j]
@@ -106,7 +106,7 @@ def _log_side_density(
     values: NDArray, priors: Priors, first: int, sides: Side, side: int, white: NDArray
 ) -> float:
     """Of the unordered lines from `first` on, under a Student-t in frequency and log width."""
-    count = sides.count[side]
+    count = sides.n_lines[side]
     total = 0.0 if count else 1.0
     for turn in range(count):
         squares = 0.0

@@ -3,6 +3,7 @@
 import inspect
 import threading
 import uuid
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
@@ -13,18 +14,23 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from nmrmodels.inference.chains import Batch, current_batch
+from nmrmodels.inference.chains import Batch, current_batch, serial_blas
 from nmrmodels.inference.find import find_resonances
+from nmrmodels.inference.overlapping import WhileAnyNeedsIt
 from nmrmodels.inference.sampling import sample
-from nmrmodels.inference.series.quiet import quiet_and_repeatable
 from nmrmodels.models.lines import lines_model
 from nmrmodels.models.solvent import solvent_model
+from nmrmodels.results.checks import FitWarning
 from nmrmodels.results.layout import checked
 
 _SAMPLING = ("draws", "chains")
 
 # By analysis, so that all its copies in one process stop together.
 _STOPS: defaultdict[str, threading.Event] = defaultdict(threading.Event)
+
+_warnings_left_to_results = WhileAnyNeedsIt(
+    lambda: warnings.catch_warnings(action="ignore", category=FitWarning)
+)
 
 
 class Analysis:
@@ -49,7 +55,7 @@ class Analysis:
         try:
             if _STOPS[self._id].is_set():
                 return "interrupted"
-            with quiet_and_repeatable:
+            with serial_blas, _warnings_left_to_results:
                 made = self._build(fid, **self._options)
                 return _as_if_loaded(sample(made, **self._sampling) if _is_model(made) else made)
         except KeyboardInterrupt:
