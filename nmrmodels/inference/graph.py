@@ -20,6 +20,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
+from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
 
 _PERFORM_LOCK = threading.RLock()  # some Ops keep scratch space between calls
@@ -45,6 +47,7 @@ class GraphFunction:
         self._rng = rng
         self._values: list[Any] = [None] * len(inputs)  # constants; None where computed
         self._steps: list[tuple[Callable, list[int], list[int]]] = []
+        self._recorded: dict[Any, list[int]] = {}  # so that nothing is computed twice
         slots = {variable: index for index, variable in enumerate(inputs)}
         with np.errstate(all="ignore"):
             self._outputs = [self._slot(output, slots) for output in outputs]
@@ -89,9 +92,11 @@ class GraphFunction:
         known = [self._values[source] for source in sources]
         if not any(value is None or isinstance(value, np.random.Generator) for value in known):
             return [self._store(value) for value in function(*known)]
-        targets = [self._store(None) for _ in node.outputs]
-        self._steps.append((function, sources, targets))
-        return targets
+        key = node.op, node.outputs[0].type, tuple(sources)
+        if key not in self._recorded or isinstance(node.op, RNGConsumerOp):
+            self._recorded[key] = [self._store(None) for _ in node.outputs]
+            self._steps.append((function, sources, self._recorded[key]))
+        return self._recorded[key]
 
     def _constant_branch(self, node: Apply, slots: dict[Variable, int]) -> Variable | None:
         """The input that a switch or a parameter check always passes on, if there is one."""
@@ -112,6 +117,11 @@ class GraphFunction:
         return branch if branch.broadcastable == node.outputs[0].broadcastable else None
 
     def _store(self, value: Any) -> int:
+        if isinstance(value, np.ndarray) and value.size == 1:
+            key = value.dtype, value.shape, value.tobytes()
+            if key in self._recorded:
+                return self._recorded[key][0]
+            self._recorded[key] = [len(self._values)]
         self._values.append(value)
         return len(self._values) - 1
 
@@ -138,6 +148,9 @@ def _function(node: Apply) -> Callable[..., Sequence[Any]]:
     if isinstance(op, DimShuffle) and list(op.shuffle) == list(range(op.input_ndim)):
         index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda x: (np.asarray(x)[index],)
+    if isinstance(op, Sum):
+        dtype = node.outputs[0].dtype
+        return lambda x: (np.asarray(np.add.reduce(x, op.axis, dtype)),)
     if isinstance(getattr(op, "core_op", op), CheckParameterValue):
         return _reject_where_failed
     if isinstance(op, Blockwise) and isinstance(op.core_op, CheckAndRaise):

@@ -101,7 +101,7 @@ class Growth:
         return mode.score + self.log_order[count] - shade_on_lines(mode).sum()
 
     def _grow(self, mode: Mode) -> Mode:
-        best, setbacks = mode, 0
+        start, best, setbacks = mode, mode, 0
         while len(mode.units) + 1 < len(self.log_order) and setbacks < 2 and not mode.fit.is_exact:
             mode = self._extended(mode)
             if self.merit(mode) > self.merit(best):
@@ -109,7 +109,7 @@ class Growth:
             else:  # one more is tried only while the residual still holds a peak
                 peaks = unshaded_peaks(mode, 1, mode.units[0].reach)
                 setbacks += 1 if peaks and peaks[0].gain > DOUBTFUL / 3 else 2
-        return best
+        return best if best is start else climb(best.problem, best.point, ROUGH)
 
     def _extended(self, mode: Mode) -> Mode:
         count, point = len(mode.units), self._with_room(mode.point, 1)

@@ -42,20 +42,24 @@ def consistent_order(frequency: NDArray, half_width: NDArray) -> NDArray:
     assigned to reference lines, which are then re-estimated robustly. The labels come out in
     order of frequency.
     """
+    ascending = np.sort(frequency, axis=1)
+    if (ascending.max(axis=0)[:-1] < ascending.min(axis=0)[1:]).all():  # no two ever meet
+        return np.argsort(frequency, axis=1)
     features = np.stack([frequency, np.log(half_width)], axis=-1)
     centres = _typical_draw(features)
     scales = np.column_stack([np.exp(centres[:, 1]), np.ones(len(centres))])
-    for _ in range(3):
-        order = np.concatenate([_assign(chunk, centres, scales) for chunk in _chunks(features)])
-        ordered = np.take_along_axis(features, order[..., None], axis=1)
+    few = features[:: max(1, len(features) // 200)]
+    for _ in range(2):
+        ordered = np.take_along_axis(few, _assign(few, centres, scales)[..., None], axis=1)
         centres = np.median(ordered, axis=0)
         scales = np.quantile(np.abs(ordered - centres), 0.8, axis=0) + 1e-12
+    order = np.concatenate([_assign(chunk, centres, scales) for chunk in _chunks(features)])
     return order[:, np.argsort(centres[:, 0])]
 
 
 def _typical_draw(features: NDArray) -> NDArray:
     """Of a few draws, the one whose lines recur most often in the others."""
-    few = features[:: max(1, len(features) // 24)]
+    few = features[:: max(1, len(features) // 12)]
     gaps = np.abs(few[:, None, :, None, 0] - few[None, :, None, :, 0]) / np.exp(
         few[:, None, :, None, 1]
     )

@@ -15,8 +15,8 @@ from nmrmodels.inference.growth import Growth
 from nmrmodels.inference.jumps.chain import Chain, sweep_cost
 from nmrmodels.inference.jumps.guide import make_guide
 from nmrmodels.inference.jumps.tables import Tables
+from nmrmodels.inference.matching import consistent_order
 from nmrmodels.inference.optimise import Mode, climb
-from nmrmodels.inference.recovery import relabel
 from nmrmodels.inference.sampling import sample_posterior
 from nmrmodels.inference.search import speed_up_near
 from nmrmodels.inference.target import Target
@@ -24,8 +24,8 @@ from nmrmodels.results.checks import mixing
 from nmrmodels.results.tables import spread_evenly
 
 _WARM_UP = 100  # sweeps
-_PROBABILITY_ERROR = 0.02
-_PATIENCE = 0.12  # the most work for each draw of a chain, in estimated seconds for four chains
+_PROBABILITY_ERROR = 0.025
+_LEAST_WORK, _MOST_WORK = 1e-4, 0.03  # by a chain for each draw, in estimated seconds
 _FEWEST_DRAWS = 10  # in each chain, for a count to be described
 
 
@@ -43,7 +43,7 @@ class Orders:
 def jump_between_orders(tables: Tables, growth: Growth, mode: Mode, chains: Chains) -> Orders:
     """Ratios of evidences from reversible-jump chains, tied to one evidence by bridge sampling."""
     walkers, mode = _warm_up(tables, growth, mode, chains)
-    _run_until_precise(tables, walkers, sweep_cost(mode), chains)
+    _run_until_precise(walkers, sweep_cost(mode), chains)
     counts = np.array([walker.counts for walker in walkers])
     visits = np.bincount(counts.ravel())
 
@@ -140,9 +140,9 @@ def _surprises(
     return points
 
 
-def _run_until_precise(tables: Tables, walkers: list[Chain], cost: float, chains: Chains) -> None:
-    most = int(np.clip(_PATIENCE / (4 * cost), 1, 100) * chains.draws)
-    wanted, done = max(chains.draws, 4 * _FEWEST_DRAWS), 0
+def _run_until_precise(walkers: list[Chain], cost: float, chains: Chains) -> None:
+    most = int(np.clip(_MOST_WORK / cost, 1, 100) * chains.draws)
+    wanted, done = max(int(max(1, _LEAST_WORK / cost) * chains.draws), 4 * _FEWEST_DRAWS), 0
     while True:
         while (
             len(walkers[0].counts) + (wanted - done) / walkers[0].thinning > 8 * chains.draws + 200
@@ -151,26 +151,30 @@ def _run_until_precise(tables: Tables, walkers: list[Chain], cost: float, chains
                 walker.keep(slice(None, None, 2))
                 walker.thinning *= 2
         _advance(walkers, -(-(wanted - done) // walkers[0].thinning), chains, "Sampling")
-        done, shortfall = wanted, _shortfall(tables, walkers, chains)
+        done, shortfall = wanted, _shortfall(walkers, chains)
         is_hopeless = done >= most / 4 and done * shortfall > 6 * most
         if shortfall <= 1 or done >= most or is_hopeless:
             return
         wanted = min(most, int(done * np.clip(1.1 * shortfall, 1.25, 3)))
 
 
-def _shortfall(tables: Tables, walkers: list[Chain], chains: Chains) -> float:
+def _shortfall(walkers: list[Chain], chains: Chains) -> float:
     """How many times longer the chains must be for P(m) and the best count's draws."""
     counts = np.array([walker.counts for walker in walkers])
     states = [walker.states_with(int(np.argmax(np.bincount(counts.ravel())))) for walker in walkers]
     pooled, wanted = np.vstack(states), chains.count * chains.draws
     tolerance = _PROBABILITY_ERROR * (2000 / wanted) ** 0.25
     shortfall = max((_probability_error(counts) / tolerance) ** 2, wanted / len(pooled))
-    if len(pooled) < wanted / 4 or pooled.shape[1] == tables.target.n_shared:
+    if len(pooled) < wanted / 4 or pooled.shape[1] == walkers[0].priors.n_shared:
         return shortfall
-    points = relabel(
-        tables.anatomy, tables.points(pooled[spread_evenly(len(pooled), wanted)], chains.rng)
+    priors = walkers[0].priors
+    lines = pooled[spread_evenly(len(pooled), wanted), priors.n_shared :].reshape(
+        wanted, -1, priors.stride
     )
-    _, ess = mixing(points[:, tables.target.n_shared :].T.reshape(-1, chains.count, chains.draws))
+    width = priors.least_width + np.abs(lines[..., priors.width]) * (priors.width >= 0)
+    order = consistent_order(lines[..., priors.position], width / (2 * np.pi))
+    lines = np.take_along_axis(lines, order[..., None], axis=1)
+    _, ess = mixing(lines.reshape(wanted, -1).T.reshape(-1, chains.count, chains.draws))
     return max(shortfall, 0.21 * wanted / ess)
 
 

@@ -36,7 +36,7 @@ def put_on_peaks(problem: Problem, point: NDArray, units: list[Unit], peaks: lis
     point = point.copy()
     for unit, row in zip(units, rows, strict=True):
         point[unit.coordinates] = row[units[0].coordinates]
-    return climb(problem, point, ROUGH)
+    return climb(problem, point, ROUGH, max_steps=5)
 
 
 def place(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
-from scipy.stats import norm
 
 from nmrmodels.inference.graph import GraphFunction
 from nmrmodels.likelihood.potential import log_likelihood
@@ -46,7 +46,7 @@ class Target:
         per_line = [rv for rv in model.free_RVs if self._dims(rv) == ("line",)]
         self.variables = [rv for rv in model.free_RVs if rv not in per_line] + per_line
         self.values = [model.rvs_to_values[rv] for rv in self.variables]
-        self.per_line = len(per_line)
+        self.per_line, self._has_binary = len(per_line), any(map(_is_binary, self.variables))
         others = [*model.basic_RVs, *(term for term in model.potentials if term is not potential)]
         log_prior = model.logp(vars=others) if others else pt.constant(0.0)
         arguments = model.replace_rvs_by_values(node.inputs[:2])
@@ -56,9 +56,7 @@ class Target:
         # These draws only show where the prior lies, so their seed is fixed.
         values = self._draw_values(_N_PRIOR_DRAWS, np.random.default_rng(0))
         self._shapes = [value.shape[1:] for value in self._transform(values)]
-        self.n_shared = sum(
-            int(np.prod(s)) for s in self._shapes[: len(self._shapes) - len(per_line)]
-        )
+        self.n_shared = sum(prod(s) for s in self._shapes[: len(self._shapes) - len(per_line)])
         self.prior_draws = self.points_from(values, _N_PRIOR_DRAWS)
 
     def parameters(self, points: NDArray) -> Parameters:
@@ -66,9 +64,9 @@ class Target:
         values, count = self._split(points), len(points)
         log_prior, shared, terms = self._graph(*values)
         log_prior = log_prior + np.zeros(count)
-        binary = self.is_binary(points.shape[1])
-        if binary.any():
-            log_prior += (norm.logpdf(points[:, binary]) + np.log(2)).sum(axis=1)
+        if self._has_binary:
+            binary = self.is_binary(points.shape[1])
+            log_prior += ((np.log(2 / np.pi) - points[:, binary] ** 2) / 2).sum(axis=1)
         return Parameters(
             np.where(np.isnan(log_prior), -np.inf, log_prior),
             _per_point(shared[..., 0, :], count, 1),
@@ -119,7 +117,7 @@ class Target:
         """Which of a point's `size` coordinates stand for binary variables."""
         flags = [_is_binary(rv) for rv in self.variables]
         n_other = len(flags) - self.per_line
-        sizes = [int(np.prod(shape)) for shape in self._shapes[:n_other]]
+        sizes = [prod(shape) for shape in self._shapes[:n_other]]
         lines = np.resize(np.array(flags[n_other:], bool), size - self.n_shared)
         return np.concatenate([np.repeat(np.array(flags[:n_other], bool), sizes), lines])
 
@@ -150,7 +148,7 @@ class Target:
         n_other = len(self.variables) - self.per_line
         for index, (rv, shape) in enumerate(zip(self.variables, self._shapes, strict=True)):
             if index < n_other:
-                size = int(np.prod(shape))
+                size = prod(shape)
                 value = points[:, start : start + size].reshape(len(points), *shape)
                 start += size
             else:

@@ -9,6 +9,8 @@ from scipy import fft
 from nmrmodels.fid import dwell_time
 from nmrmodels.likelihood.design import Design
 
+_ABOVE_NOISE = 12.0  # a gain that few maxima of pure noise reach
+
 
 class Peak(NamedTuple):
     """A candidate line; `gain` is about the log likelihood that it would add."""
@@ -72,6 +74,13 @@ class Periodogram:
         peaks: list[Peak] = []
         while len(peaks) < count and gain.max(initial=0) > 0:
             best = np.argmax(gain)
-            peaks.append(Peak(frequency[best], decay[best], gain[best]))
-            gain[np.abs(frequency - frequency[best]) < apart * half_width[best]] = 0
+            distance = np.abs(frequency - frequency[best]) / half_width[best]
+            # Many narrow lines are in phase at the start of the FID, and pass for a broad one.
+            narrow = (distance < 3) & (decay < decay[best] / 6) & (gain > _ABOVE_NOISE)
+            levels = np.unique(decay[narrow], return_inverse=True)[1]
+            if np.bincount(levels, gain[narrow]).max(initial=0) > 2 * gain[best]:
+                gain[(distance < 3) & (decay >= decay[best])] = 0
+            else:
+                peaks.append(Peak(frequency[best], decay[best], gain[best]))
+                gain[distance < apart] = 0
         return peaks

@@ -59,7 +59,7 @@ class Chain:
             matches=np.zeros((2, len(guide.anchors)), np.int64),
             white=np.zeros(4),
         )
-        self._rng, self._cost = rng, sweep_cost(mode)
+        self.priors, self._rng, self._cost = priors, rng, sweep_cost(mode)
         self.states, self._trace = np.zeros((0, len(state))), np.zeros((0, 2))
         self.thinning = 1
         run_sweeps(self._walker, 0, self.states, self._trace, rng)
@@ -74,8 +74,8 @@ class Chain:
         return self._trace[:, 1]
 
     def states_with(self, n_lines: int) -> NDArray:
-        priors = self._walker.priors
-        return self.states[self.counts == n_lines, : priors.n_shared + n_lines * priors.stride]
+        size = self.priors.n_shared + n_lines * self.priors.stride
+        return self.states[self.counts == n_lines, :size]
 
     def advance(self, n_records: int, checkpoint: Callable[[], None]) -> None:
         states, trace = np.empty((n_records, self.states.shape[1])), np.empty((n_records, 2))
