@@ -71,13 +71,16 @@ def transform(step: complex, row: NDArray, scratch: NDArray) -> complex:
     if -step.real * row.shape[1] > _NEGLIGIBLE_DECAY:
         n_blocks = min(n_blocks, int(_NEGLIGIBLE_DECAY / (-step.real * LANES)) + 1)
     real, imag = scratch[0, :LANES], scratch[1, :LANES]
+    odd_real, odd_imag = row[0, (n_blocks - 1) * LANES :], row[1, (n_blocks - 1) * LANES :]
     for lane in range(LANES):
-        real[lane] = imag[lane] = 0.0
+        real[lane], imag[lane] = odd_real[lane] * (n_blocks % 2), odd_imag[lane] * (n_blocks % 2)
     leap = cmath.exp(step * LANES)
-    for block in range(n_blocks - 1, -1, -1):
+    # Two blocks in each pass halve the loads and stores of the sums.
+    for block in range(n_blocks - 2 - n_blocks % 2, -1, -2):
         next_real, next_imag = row[0, block * LANES :], row[1, block * LANES :]
         for lane in range(LANES):
-            x, y = real[lane], imag[lane]
+            x = leap.real * real[lane] - leap.imag * imag[lane] + next_real[LANES + lane]
+            y = leap.real * imag[lane] + leap.imag * real[lane] + next_imag[LANES + lane]
             real[lane] = leap.real * x - leap.imag * y + next_real[lane]
             imag[lane] = leap.real * y + leap.imag * x + next_imag[lane]
     power, count = cmath.exp(step), LANES

@@ -1,0 +1,59 @@
+"""The package's shape: its layers, its public names and its manual."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nmrmodels as nm
+
+ROOT = Path(__file__).resolve().parents[1]
+LAYERS = [
+    {"fid", "simulation", "io"},
+    {"jit", "likelihood"},
+    {"components", "distributions", "priors", "potential"},
+    {"models"},
+    {"results"},
+    {"inference"},
+    {"plots", "cli", "__main__", "__init__"},
+]
+
+
+def layer_of(part):
+    return next(index for index, parts in enumerate(LAYERS) if part in parts)
+
+
+def test_imports_follow_the_layers():
+    for path in (ROOT / "nmrmodels").rglob("*.py"):
+        own = layer_of(path.relative_to(ROOT / "nmrmodels").parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("nmrmodels."):
+                assert layer_of(node.module.split(".")[1]) <= own, f"{path} imports {node.module}"
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for name in nm.__all__:
+        assert getattr(nm, name).__doc__, name
+        assert re.search(rf"`{name}\b", reference), name
+
+
+def test_importing_changes_no_global_setting():
+    script = """
+import logging, warnings, matplotlib, numpy, pymc, pytensor, arviz
+def settings():
+    return numpy.geterr(), dict(matplotlib.rcParams), str(pytensor.config), logging.root.level
+matplotlib.use("Agg")
+before = settings()
+from nmrmodels import *
+assert settings() == before
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_readme_example_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], {})
+    assert "amplitude_sd" in capsys.readouterr().out
