@@ -5,7 +5,7 @@ import numpy as np
 import nmrmodels as nm
 from benchmarks import package, records
 
-HALF_WIDTH = 0.1  # ppm
+HALF_WIDTH = 0.16  # ppm, which takes in the ¹³C satellites of GABA
 SAMPLES = {
     "bruker-gaba-1h": [3.018, 2.305, 1.908],
     "varian-sibutramine-qnmr": [7.487, 6.419],

@@ -1,5 +1,6 @@
 """`marginal`: from components and an FID to a model's log-potential."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -58,7 +59,6 @@ def marginal(
     noise_sample: ArrayLike | None = None,
     region: Window | None = None,
     unit: str = "Hz",
-    baseline_beta: Any = None,
 ) -> TensorVariable:
     """Add an FID's likelihood, with all amplitudes integrated out, to the model in context.
 
@@ -77,8 +77,8 @@ def marginal(
     noise_sample
         Complex, signal-free points from the same receiver.
     region, unit
-        Model only the Fourier bins in this window, in ``"Hz"`` or ``"ppm"``. A baseline,
-        whose β is `baseline_beta`, takes up the tails of lines outside it.
+        Model only the Fourier bins in this window, in ``"Hz"`` or ``"ppm"``. A baseline
+        takes up the tails of lines outside it.
     """
     fid = single_trace(observed)
     check_unit(unit, fid)
@@ -91,7 +91,7 @@ def marginal(
         structure.noise_sample = _checked_noise(noise_sample)
     window = None if region is None else to_hertz(region, fid, unit)
     if window:
-        builder.add_region(window, baseline_beta)
+        builder.add_region(window)
     builder.add_offset()
     builder.add_bases()
     solvent, shape, terms = builder.solvent(), builder.shape(), builder.terms()
@@ -131,7 +131,7 @@ class _Builder:
         self.basis_values: list[TensorVariable] = []
         self._inferred_betas: dict[str, TensorVariable] = {}
 
-    def add_region(self, window: Window, beta: Any) -> None:
+    def add_region(self, window: Window) -> None:
         if not is_evenly_spaced(self.time):
             raise ValueError("a region needs evenly spaced sample times")
         if self.structure.correlated:
@@ -140,7 +140,7 @@ class _Builder:
                 "whole spectrum: drop either the region or the correlation"
             )
         bins = self.structure.bins = region_bins(self.time, *window)
-        self._add_fixed("baseline", baseline_functions(self.data, bins), beta)
+        self._add_fixed("baseline", *baseline_functions(self.data, bins))
         self.data = to_bins(self.data, bins)
 
     def add_offset(self) -> None:
@@ -150,7 +150,9 @@ class _Builder:
         functions = np.array([np.ones(len(self.time)), np.eye(1, len(self.time))[0]], complex)
         if bins is not None:  # the first point is flat in the bins, so the baseline has it
             functions = to_bins(functions[: int(0 in bins)], bins)
-        self._add_fixed("offset", functions, offset.beta)
+        self._add_fixed(
+            "offset", functions, [self._beta("offset_beta", offset.beta) for _ in functions]
+        )
 
     def add_bases(self) -> None:
         for basis in self._all(Basis):
@@ -231,11 +233,10 @@ class _Builder:
             raise ValueError(f"a model can hold one {kind.__name__}, not {len(found)}")
         return found[0] if found else None
 
-    def _add_fixed(self, kind: str, functions: NDArray, beta: Any) -> None:
-        for function in functions:
-            self.structure.fixed_functions.append(function)
-            self.extra_kinds.append(kind)
-            self.extra_betas.append(self._beta(f"{kind}_beta", beta))
+    def _add_fixed(self, kind: str, functions: NDArray, betas: Iterable[Any]) -> None:
+        self.structure.fixed_functions += list(functions)
+        self.extra_kinds += [kind] * len(functions)
+        self.extra_betas += list(betas)
 
     def _beta(self, name: str, given: Any) -> Any:
         if given is not None:

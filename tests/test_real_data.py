@@ -52,7 +52,11 @@ def test_brain_with_atp_multiplets(brain):
     """ATP's couplings and the bounds on its widths are those that pyAMARES was given."""
     lines = {name: around(ppm, 0.25) for name, (ppm, _, _) in PYAMARES.items()}
     lines |= {"Pex": around(5.24, 0.15), "PC": around(6.24, 0.15)}
-    atp = {"β-ATP": ("t", 15, 54.3, 61.9), "α-ATP": ("d", 16, 31.2, 33.3), "γ-ATP": ("d", 16, 36.9, 41.2)}
+    atp = {
+        "β-ATP": ("t", 15, 54.3, 61.9),
+        "α-ATP": ("d", 16, 31.2, 33.3),
+        "γ-ATP": ("d", 16, 36.9, 41.2),
+    }
     decay = {}
     for name, (pattern, coupling, narrowest, widest) in atp.items():
         lines[name] = nm.Multiplet(lines[name], pattern, coupling)
@@ -100,7 +104,9 @@ def test_each_carbon_of_ethyl_crotonate_is_reported_once():
 def test_brain_beside_water(name, overrides, naa, creatine):
     fid = read(name, **overrides)
     lines = {"NAA": (1.85, 2.15), "creatine": (2.88, 3.1), "choline": (3.1, 3.35)}
-    result = sample(nm.solvent_model(fid, lines, solvent=(4.4, 5.0), unit="ppm"), draws=100, chains=2)
+    result = sample(
+        nm.solvent_model(fid, lines, solvent=(4.4, 5.0), unit="ppm"), draws=100, chains=2
+    )
     np.testing.assert_allclose(nm.summary(result)["ppm"][:2], [naa, creatine], atol=0.04)
 
     hertz = np.fft.fftfreq(fid.size, float(fid["time"].diff("time")[0]))

@@ -143,7 +143,7 @@ def test_posterior_grid_equals_the_dense_posterior():
         (3, {"priors": {"sigma": 0.7}}, "times the known noise level: the model under-fits"),
         (3, {"noise_sample": nm.simulate(sigma=1.5, random_seed=5)}, "over-fits"),
         (4, {}, "do not pin down"),
-        ([(-209, -190), (40, 52), (52, 65)], {}, "Line 0's frequency is at the edge"),
+        ([(-209, -190), (40, 52), (52, 65)], {}, "frequency of line 0 is at the edge"),
     ],
 )
 def test_warnings_are_stored(lines, options, expected):

@@ -14,6 +14,8 @@ from nmrmodels.inference.anatomy import Anatomy
 from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.growth import Growth
 from nmrmodels.inference.jumps.tables import Tables
+from nmrmodels.inference.misshapen import MANY_LINES, narrower_decay_prior
+from nmrmodels.inference.optimise import Mode
 from nmrmodels.inference.orders import Orders, jump_between_orders, sample_each_order
 from nmrmodels.inference.recovery import as_result, describe, evidence_group
 from nmrmodels.inference.regions import join_regions, several_regions
@@ -87,15 +89,11 @@ def _find(
         declared, options = priors.pop("n_lines", None), {**options, "priors": priors}
         _refuse_priors_by_line(priors)
     log_prior = log_prior_of_counts("n_lines", declared, np.arange(max_lines + 1))
-    spare_solvent_terms = solvent is not None and not {"n_cos", "n_sin"} & set(
-        options.get("priors") or ()
-    )
     build = lines_model if solvent is None else partial(solvent_model, solvent=solvent)
-    model_with = partial(build, fid, **options)
-
-    anatomy = Anatomy(Target(model_with(1)), any_count=True)
-    growth = Growth(anatomy, _without_gaps(log_prior), chains.rng)
-    mode, tables = growth.search(spare_solvent_terms), Tables(anatomy)
+    model_with, growth, mode = _search(
+        partial(build, fid, **options), _without_gaps(log_prior), chains
+    )
+    tables = Tables(growth.anatomy)
     if tables.is_exact():
         orders = jump_between_orders(tables, growth, mode, chains)
     else:
@@ -120,6 +118,28 @@ def _find(
     return as_result(
         orders.draws[best][0], shown, chains.seed, method="find_resonances", **settings
     )
+
+
+def _search(
+    model_with: partial, log_order: NDArray, chains: Chains
+) -> tuple[partial, Growth, Mode]:
+    """The best mode, with the search that found it and the model that it belongs to."""
+    growth = Growth(Anatomy(Target(model_with(1)), any_count=True), log_order, chains.rng)
+    about, priors = growth.anatomy.target.about, model_with.keywords.get("priors") or {}
+    if about.region is None or "decay" in priors or about.settings["lineshape"] != "lorentzian":
+        has_solvent = about.design.order_log_prior.size > 0
+        return (
+            model_with,
+            growth,
+            growth.search(has_solvent and not {"n_cos", "n_sin"} & set(priors)),
+        )
+
+    growth.log_order = log_order[: MANY_LINES + 1]
+    mode = growth.search(spare_solvent_terms=False)
+    if (decay := narrower_decay_prior(mode)) is not None:
+        return _search(partial(model_with, priors={**priors, "decay": decay}), log_order, chains)
+    growth.log_order = log_order
+    return model_with, growth, growth.improve(mode) if len(mode.units) >= MANY_LINES - 2 else mode
 
 
 def _refuse_priors_by_line(priors: Mapping) -> None:

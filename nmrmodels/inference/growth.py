@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.alignment import aligned_modes
 from nmrmodels.inference.anatomy import Anatomy
-from nmrmodels.inference.jumps.guide import Rival
 from nmrmodels.inference.optimise import Mode, Problem, climb
 from nmrmodels.inference.placement import (
     DOUBTFUL,
@@ -22,7 +21,7 @@ from nmrmodels.inference.shadows import shade_on_lines, unshaded_peaks
 from nmrmodels.inference.solvent_modes import solvent_modes, with_spare_terms
 from nmrmodels.likelihood.design import FREQUENCY, OWN_PHASE
 
-_MAX_RIVALS = 6
+_MAX_RIVALS = 12
 _RIVAL_MARGIN = 9.0  # in log posterior
 
 
@@ -61,36 +60,33 @@ class Growth:
                 break
         return climb(mode.problem, mode.point)
 
-    def rivals(self, mode: Mode) -> list[Rival]:
+    def rivals(self, mode: Mode) -> list[Mode]:
         """Modes of comparable merit: another delay or solvent, a pair rearranged, a line split."""
-        count, others = len(mode.units), solvent_modes(mode, self.rng)
+        count, found = len(mode.units), solvent_modes(mode, self.rng)
         if count > 1 and self.anatomy.phase is not None:
-            others += aligned_modes(mode, _MAX_RIVALS, margin=4 * _RIVAL_MARGIN)
-        found = [Rival(other, [], []) for other in others if not coincide(other, mode)]
-        for first, second in doubtful_pairs(mode)[:_MAX_RIVALS]:
-            merged = self._without(mode, first)
-            found.append(Rival(merged, [first, second], [second - (second > first)]))
+            found += aligned_modes(mode, _MAX_RIVALS // 2, margin=4 * _RIVAL_MARGIN)
+        for pair in doubtful_pairs(mode)[: _MAX_RIVALS // 2]:
+            found.append(merged := self._without(mode, pair[0]))
             if self.merit(merged) > self.merit(mode) - 3 * _RIVAL_MARGIN:
-                others = shaken(mode, (first, second), self.rng)
-                found += [
-                    Rival(x, [first, second], [first, second])
-                    for x in others
-                    if not coincide(x, mode)
-                ]
+                found += shaken(mode, pair, self.rng)
         if count + 1 < len(self.log_order):
             point = self._with_room(mode.point, 1)
             unit = self.anatomy.units(len(point))[-1]
             for line in self._lines_under_peaks(mode):
                 points = splits(mode.problem, point, unit, mode.units[line], mode)
                 start = points[np.argmax(mode.problem.log_density(points))]
-                split = [climb(mode.problem, start, ROUGH, max_steps=8)]
+                found.append(split := climb(mode.problem, start, ROUGH, max_steps=8))
                 if count == 1:  # a pair may then have quite another phase than the one line
-                    split += shaken(split[0], (line, count), self.rng)
-                found += [Rival(pair, [line], [line, count]) for pair in split]
-        found = [
-            rival for rival in found if self.merit(rival.mode) > self.merit(mode) - _RIVAL_MARGIN
-        ]
-        return sorted(found, key=lambda rival: -self.merit(rival.mode))[: 2 * _MAX_RIVALS]
+                    found += shaken(split, (line, count), self.rng)
+        return self.worthy(mode, found)
+
+    def worthy(self, mode: Mode, others: list[Mode]) -> list[Mode]:
+        """The best distinct modes among `others` that come close to `mode` in merit."""
+        kept, floor = [mode], self.merit(mode) - _RIVAL_MARGIN
+        for other in sorted(others, key=self.merit, reverse=True):
+            if self.merit(other) > floor and not any(coincide(other, known) for known in kept):
+                kept.append(other)
+        return kept[1 : 1 + _MAX_RIVALS]
 
     def merit(self, mode: Mode) -> float:
         count = len(mode.units)

@@ -17,6 +17,7 @@ from nmrmodels.inference.jumps.guide import make_guide
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.matching import consistent_order
 from nmrmodels.inference.optimise import Mode, climb
+from nmrmodels.inference.placement import ROUGH
 from nmrmodels.inference.sampling import sample_posterior
 from nmrmodels.inference.search import speed_up_near
 from nmrmodels.inference.target import Target
@@ -42,8 +43,22 @@ class Orders:
 
 def jump_between_orders(tables: Tables, growth: Growth, mode: Mode, chains: Chains) -> Orders:
     """Ratios of evidences from reversible-jump chains, tied to one evidence by bridge sampling."""
-    walkers, mode = _warm_up(tables, growth, mode, chains)
-    _run_until_precise(walkers, sweep_cost(mode), chains)
+    walkers, mode, rivals = _warm_up(tables, growth, mode, chains)
+
+    def learn_rivals() -> None:
+        points = [
+            tables.points(walker.states_with(count)[-1:], chains.rng)[0]
+            for walker in walkers
+            for count in np.argsort(-np.bincount(walker.counts))[:2].tolist()
+            if count in walker.counts
+        ]
+        visited = [climb(mode.problem, point, ROUGH, max_steps=12) for point in points]
+        rivals[:] = growth.worthy(mode, rivals + visited)
+        guide = make_guide(tables, walkers[0].priors, mode, rivals)
+        for walker in walkers:
+            walker.follow(guide)
+
+    _run_until_precise(walkers, sweep_cost(mode), chains, when_slow=learn_rivals)
     counts = np.array([walker.counts for walker in walkers])
     visits = np.bincount(counts.ravel())
 
@@ -99,13 +114,13 @@ def sample_each_order(
 
 def _warm_up(
     tables: Tables, growth: Growth, mode: Mode, chains: Chains
-) -> tuple[list[Chain], Mode]:
+) -> tuple[list[Chain], Mode, list[Mode]]:
     """Chains that have left their start, begun again whenever they find a better mode."""
     priors = tables.priors(growth.log_order)
     for attempts_left in range(3, -1, -1):
         speed_up_near(mode)
         rivals = growth.rivals(mode)
-        best = max([mode, *(rival.mode for rival in rivals)], key=growth.merit)
+        best = max([mode, *rivals], key=growth.merit)
         if attempts_left and growth.merit(best) > growth.merit(mode) + 5:
             mode = growth.improve(best)
             continue
@@ -124,7 +139,7 @@ def _warm_up(
             break
     for walker in walkers:
         walker.keep(slice(0))
-    return walkers, mode
+    return walkers, mode, rivals
 
 
 def _surprises(
@@ -140,7 +155,9 @@ def _surprises(
     return points
 
 
-def _run_until_precise(walkers: list[Chain], cost: float, chains: Chains) -> None:
+def _run_until_precise(
+    walkers: list[Chain], cost: float, chains: Chains, when_slow: Callable[[], None]
+) -> None:
     most = int(np.clip(_MOST_WORK / cost, 1, 100) * chains.draws)
     wanted, done = max(int(max(1, _LEAST_WORK / cost) * chains.draws), 4 * _FEWEST_DRAWS), 0
     while True:
@@ -155,6 +172,8 @@ def _run_until_precise(walkers: list[Chain], cost: float, chains: Chains) -> Non
         is_hopeless = done >= most / 4 and done * shortfall > 6 * most
         if shortfall <= 1 or done >= most or is_hopeless:
             return
+        if shortfall > 3:
+            when_slow()
         wanted = min(most, int(done * np.clip(1.1 * shortfall, 1.25, 3)))
 
 

@@ -6,6 +6,7 @@ from scipy.signal import find_peaks, peak_widths
 
 MIN_BINS = 8
 _MAX_BASELINE = 24
+_ALLOWANCE = 2.0
 _MAX_OUTSIDE_PEAKS = 200
 
 # Where, in half-widths, an outside peak's signal may really lie: broader + i·shifted.
@@ -41,27 +42,38 @@ def noise_level(spectrum: NDArray) -> float:
     return float(np.median(np.abs(np.diff(spectrum))) / np.sqrt(4 * np.log(2)))
 
 
-def baseline_functions(values: NDArray, bins: NDArray) -> NDArray:
-    """Orthonormal functions on `bins` that span the tails of all signal outside them.
+def baseline_functions(values: NDArray, bins: NDArray) -> tuple[NDArray, NDArray]:
+    """Orthonormal functions on `bins` that span the tails of all signal outside, and a β for each.
 
-    Beside a constant and a slope, they are the principal components of the tails of the
-    peaks outside the region, down to the noise. A strong neighbour so costs a few functions
-    at its edge, where a polynomial would need a high order everywhere.
+    They are the principal components, down to the noise, of the tails of the outside peaks and
+    of a constant and a slope. A strong neighbour so costs a few functions at its edge, where a
+    polynomial would need a high order everywhere. Each β allows its function several times the
+    size expected of it; an unlimited baseline would take away the wings of the lines inside.
     """
-    n_points, n_bins = len(values), len(bins)
+    n_bins = len(bins)
     spectrum = np.roll(np.fft.fft(values, norm="ortho"), -bins[0])
-    sigma, size = noise_level(spectrum), np.abs(spectrum)
-    line = np.linalg.qr(np.vander(np.linspace(-1, 1, n_bins), 2))[0].T.astype(complex)
-
     # One bin inside each edge is included, so that a peak in the first bin outside counts.
-    outside = np.append(size[n_bins - 1 :], size[0])
+    outside = np.abs(np.append(spectrum[n_bins - 1 :], spectrum[0]))
+    sigma = max(noise_level(spectrum), 1e-12 * outside.max())
+    flanks = np.median([outside[: n_bins // 2], outside[::-1][: n_bins // 2]], axis=1).max()
+    line = np.vander(np.linspace(-1, 1, n_bins), 2).T * [[0.3], [1]] * flanks
+    tails = _tails(outside, n_bins, sigma)
+
+    # A seeded sketch finds the leading components without a large decomposition.
+    sketch = np.random.default_rng(0).standard_normal((2 * _MAX_BASELINE, len(tails)))
+    candidates = np.vstack([line, sketch @ tails / np.sqrt(len(sketch))])
+    _, sizes, components = np.linalg.svd(candidates, full_matrices=False)
+    count = int(np.clip(np.count_nonzero(sizes > sigma), 1, min(_MAX_BASELINE, n_bins // 4)))
+    return components[:count], sigma / (_ALLOWANCE * np.maximum(sizes[:count], sigma))
+
+
+def _tails(outside: NDArray, n_bins: int, sigma: float) -> NDArray:
+    """What lines at and about each peak of the magnitudes `outside` would leave in the region."""
+    n_points = len(outside) + n_bins - 2
     peaks, _ = find_peaks(outside, prominence=5 * sigma)
-    if not len(peaks):
-        return line
-    half_width = peak_widths(outside**2, peaks)[0] / 2
-    centre = peaks + n_bins - 1
-    distance = np.minimum(centre - n_bins + 1, n_points - centre)
+    half_width, centre = peak_widths(outside**2, peaks)[0] / 2, peaks + n_bins - 1
     reach = outside[peaks] * half_width
+    distance = np.minimum(peaks, n_points - centre)
     chosen = np.argsort(-reach / np.sqrt(distance))[:_MAX_OUTSIDE_PEAKS]
 
     half_width, centre = half_width[chosen, None], centre[chosen, None]
@@ -69,12 +81,4 @@ def baseline_functions(values: NDArray, bins: NDArray) -> NDArray:
     steps = 2 * np.pi * (1j * place - half_width * (1 + _SPREAD.real)) / n_points
     rotors = np.exp(-2j * np.pi * np.arange(n_bins) / n_points)
     strength = 2 * np.pi * reach[chosen, None, None] / n_points / np.sqrt(len(_SPREAD))
-    tails = (strength / (1 - np.exp(steps)[..., None] * rotors)).reshape(-1, n_bins)
-    tails -= (tails @ line.conj().T) @ line
-
-    # A seeded sketch finds the leading components without a large decomposition.
-    sketch = np.random.default_rng(0).standard_normal((2 * _MAX_BASELINE, len(tails)))
-    _, singular, components = np.linalg.svd(sketch @ tails / np.sqrt(len(sketch)), False)
-    floor = max(sigma, 1e-10 * singular[0])
-    count = min(np.count_nonzero(singular > floor), _MAX_BASELINE, n_bins // 4)
-    return np.concatenate([line, components[:count]])
+    return (strength / (1 - np.exp(steps)[..., None] * rotors)).reshape(-1, n_bins)

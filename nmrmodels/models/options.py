@@ -145,11 +145,9 @@ class Recipe:
                 *components,
                 SharedShape(shape + np.zeros(2 * _SHAPE_TERMS), _SHAPE_TERMS),
             ]
-        noise = {
-            name: self.parameter(name, None)
-            for name in ("sigma", "baseline_beta")
-            if self.priors.get(name) is not None
-        }
+        noise = {}
+        if self.priors.get("sigma") is not None:
+            noise["sigma"] = declare("sigma", self.priors["sigma"])
         if options.correlated_noise:
             noise["rho"] = self.parameter("rho", pm.Uniform.dist(-1, 1))
         total = sum(components[1:], components[0]) if components else None
@@ -182,7 +180,6 @@ class Recipe:
             *["J"] * bool(self.multiplets),
             *["offset_beta"] * bool(options.offset),
             *["rho"] * bool(options.correlated_noise),
-            *["baseline_beta"] * (options.region is not None),
         ]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.jumps.state import Guide, Priors, Walker
+from nmrmodels.inference.jumps.state import MOST_TRADED, Guide, Priors, Walker
 from nmrmodels.inference.jumps.sweep import run_sweeps
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.optimise import Mode
@@ -57,7 +57,7 @@ class Chain:
             n_lines=np.array([len(mode.units)]),
             log_posterior=np.zeros(1),
             matches=np.zeros((2, len(guide.anchors)), np.int64),
-            white=np.zeros(4),
+            white=np.zeros(2 * MOST_TRADED),
         )
         self.priors, self._rng, self._cost = priors, rng, sweep_cost(mode)
         self.states, self._trace = np.zeros((0, len(state))), np.zeros((0, 2))
@@ -85,6 +85,10 @@ class Chain:
             rows = slice(start, start + size)
             run_sweeps(self._walker, self.thinning, states[rows], trace[rows], self._rng)
         self.states, self._trace = np.vstack([self.states, states]), np.vstack([self._trace, trace])
+
+    def follow(self, guide: Guide) -> None:
+        """Take new proposals about the same mode."""
+        self._walker = self._walker._replace(guide=guide)
 
     def keep(self, rows: slice) -> None:
         """Forget all records but these."""

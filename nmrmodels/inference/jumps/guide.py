@@ -1,28 +1,20 @@
 """Turning modes into the chain's proposals."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
 
-from nmrmodels.inference.jumps.state import Guide, Priors, Side
+from nmrmodels.inference.jumps.state import MOST_TRADED, Guide, Priors, Side
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.optimise import Mode
 from nmrmodels.inference.shadows import shadows
 from nmrmodels.likelihood import design as layout
 
 _FAINT = 150.0  # (amplitude/sd)² below which a line may die, and must be easy to bring back
+_MOVED = 2.0  # standard deviations
 
 
-class Rival(NamedTuple):
-    """A mode that has the lines `new` in place of `old`, and all others in the same order."""
-
-    mode: Mode
-    old: list[int]
-    new: list[int]
-
-
-def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Rival]) -> Guide:
+def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Mode]) -> Guide:
     """Proposals that suit the posterior about a mode."""
     view = _View(tables, priors, mode)
     ranked = sorted(mode.present, key=mode.unit_significance, reverse=True)
@@ -40,28 +32,23 @@ def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Rival]) 
         if mode.unit_significance(line) < _FAINT
     ]
 
-    rivals = rivals if priors.width >= 0 else []
-    views = [_View(tables, priors, rival.mode) for rival in rivals]
-    sides = [
-        side
-        for rival, other in zip(rivals, views, strict=True)
-        for side in (view.side(rival.old), other.side(rival.new))
-    ]
-    shifts = [_shift(view, other, rival)[order] for rival, other in zip(rivals, views, strict=True)]
+    trades = [_Trade(view, _View(tables, priors, rival)) for rival in rivals if priors.width >= 0]
+    trades = [trade for trade in trades if trade.sides]
+    sides = [side for trade in trades for side in trade.sides]
     return Guide(
         spots=np.array(spots),
         anchors=anchors,
         directions=np.ascontiguousarray((_sparse_directions(mode) * view.slope)[:, order]),
         finest=float(np.clip(mode.fit.energies.max(initial=1) ** -0.5, 1e-9, 0.1)),
         shadows=shadows(mode),
-        trade_centres=np.array(
-            [view.lines[rival.old, 0].mean() if rival.old else 0.0 for rival in rivals]
+        trade_centres=np.array([trade.centre for trade in trades]),
+        trade_shifts=np.array([trade.shift[order] for trade in trades]).reshape(
+            len(trades), len(order)
         ),
-        trade_shifts=np.array(shifts).reshape(len(rivals), len(order)),
         trade_sides=Side(
             np.array([side.n_lines for side in sides], np.int64),
-            np.array([side.mean for side in sides]).reshape(-1, 4),
-            np.array([side.root for side in sides]).reshape(-1, 4, 4),
+            np.array([side.mean for side in sides]).reshape(-1, 2 * MOST_TRADED),
+            np.array([side.root for side in sides]).reshape(-1, 2 * MOST_TRADED, 2 * MOST_TRADED),
         ),
     )
 
@@ -88,7 +75,8 @@ class _View:
         return np.append(self.lines[line], sd if self.priors.width >= 0 else [sd[0], 1])
 
     def side(self, lines: list[int]) -> Side:
-        size, mean, root = 2 * len(lines), np.zeros(4), np.eye(4)
+        lines = sorted(lines, key=lambda line: self.lines[line, 0])
+        size, mean, root = 2 * len(lines), np.zeros(2 * MOST_TRADED), np.eye(2 * MOST_TRADED)
         covariance = self._covariance(lines)
         mean[:size] = self.lines[lines].ravel()
         root[:size, :size] = np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance)))
@@ -105,17 +93,66 @@ class _View:
         return covariance * np.outer(shrink, shrink)
 
 
-def _shift(view: _View, other: _View, rival: Rival) -> NDArray:
-    """From the mode to its rival, in the shared parameters and the lines that both have."""
-    n_shared, shift = view.priors.n_shared, np.zeros(len(view.state))
-    here = np.append(np.arange(n_shared), np.delete(view.coordinates, rival.old, axis=0))
-    there = np.append(np.arange(n_shared), np.delete(other.coordinates, rival.new, axis=0))
-    shift[here] = other.state[there] - view.state[here]
-    # β is broad enough to stay as it is, and a shift could take it below zero.
-    matters = np.abs(shift) * np.sqrt(np.diag(view.mode.precision)) > 0.3 * np.abs(view.slope)
-    if (beta := view.priors.column_source[layout.BETA]) >= 0:
-        matters[beta] = False
-    return np.where(matters, shift, 0)
+class _Trade:
+    """The way from a mode to a rival: the lines nearest `centre` are replaced, the rest shifted."""
+
+    def __init__(self, view: _View, other: _View) -> None:
+        self.view, self.other = view, other
+        sd = np.array([view.spot(line)[2:] for line in range(len(view.lines))]).reshape(-1, 1, 2)
+        distance = np.linalg.norm((view.lines[:, None] - other.lines) / sd, axis=-1)
+        here, there = linear_sum_assignment(np.log1p(distance))
+        moved = distance[here, there] > _MOVED
+        old = np.setdiff1d(np.arange(len(view.lines)), here[~moved])
+        new = np.setdiff1d(np.arange(len(other.lines)), there[~moved])
+
+        # Where lines differ in several places, the best replacement of those near one is used.
+        changed = np.append(view.lines[old, 0], other.lines[new, 0])
+        options = [
+            self._replacing(low, high) for low in changed for high in changed if low <= high
+        ] + [(0.0, [], [])]
+        surplus = len(other.lines) - len(view.lines)
+        fitting = [
+            x
+            for x in options
+            if len(x[2]) - len(x[1]) == surplus and max(map(len, x[1:])) <= MOST_TRADED
+        ]
+        self.centre, replaced, replacing = max(
+            fitting,
+            key=lambda x: 2 * (np.isin(x[1], old).sum() + np.isin(x[2], new).sum()) - len(x[1]),
+            default=(0.0, [], []),
+        )
+        self.sides = [view.side(replaced), other.side(replacing)] if fitting else []
+        if fitting:
+            kept = (
+                np.delete(np.arange(len(view.lines)), replaced),
+                np.delete(np.arange(len(other.lines)), replacing),
+            )
+            self.shift = self._shift(
+                kept[0], kept[1][linear_sum_assignment(np.log1p(distance[np.ix_(*kept)]))[1]]
+            )
+
+    def _replacing(self, low: float, high: float) -> tuple[float, list[int], list[int]]:
+        """The centre of a span of frequencies, and each mode's lines within it."""
+        inside = [(low <= x.lines[:, 0]) & (x.lines[:, 0] <= high) for x in (self.view, self.other)]
+        return (
+            (low + high) / 2,
+            np.flatnonzero(inside[0]).tolist(),
+            np.flatnonzero(inside[1]).tolist(),
+        )
+
+    def _shift(self, lines: NDArray, partners: NDArray) -> NDArray:
+        view, other = self.view, self.other
+        shared, shift = np.arange(view.priors.n_shared), np.zeros(len(view.state))
+        here, there = (
+            np.append(shared, view.coordinates[lines]),
+            np.append(shared, other.coordinates[partners]),
+        )
+        shift[here] = other.state[there] - view.state[here]
+        matters = np.abs(shift) * np.sqrt(np.diag(view.mode.precision)) > 0.3 * np.abs(view.slope)
+        # β is broad enough to stay as it is, and a shift could take it below zero.
+        if (beta := view.priors.column_source[layout.BETA]) >= 0:
+            matters[beta] = False
+        return np.where(matters, shift, 0)
 
 
 def _sparse_directions(mode: Mode) -> NDArray:

@@ -15,6 +15,8 @@ from nmrmodels.likelihood.design import N_COLUMNS, OWN_PHASE, Design
 from nmrmodels.likelihood.potential import evaluate
 from nmrmodels.likelihood.workspace import Products, System
 
+MOST_TRADED = 4  # lines on each side of a trade
+
 _NOTICEABLE_GAIN = 2.0  # in log likelihood
 
 
@@ -37,7 +39,7 @@ class Priors(NamedTuple):
 
 
 class Side(NamedTuple):
-    """Laplace fits to one or two lines each, in frequency and log width."""
+    """Laplace fits to a few lines each, in frequency and log width, by rising frequency."""
 
     n_lines: NDArray
     mean: NDArray

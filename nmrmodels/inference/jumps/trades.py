@@ -1,4 +1,4 @@
-"""Jumps straight between two known modes that differ in at most two lines.
+"""Jumps straight between two known modes that differ in a few neighbouring lines.
 
 A doublet that is barely resolved is far, for local moves, from the single line that nearly
 fits it. A trade replaces the lines nearest a frequency by draws from the other mode's Laplace
@@ -46,12 +46,13 @@ def trade(walker: Walker, rng: np.random.Generator) -> None:
     begin_trial(walker)
     for last in range(walker.n_lines[0] - 1, kept - 1, -1):
         swap_lines(trial, priors, _nearest(trial, priors, last + 1, centre), last)
+    _sort(trial, priors, kept, walker.n_lines[0])
     log_ratio = _log_side_density(trial, priors, kept, sides, old, walker.white)
 
     match_anchors(walker.matches[0], walker, trial, kept)
     shift_matched(walker, guide.trade_shifts[index], 1.0 if forward else -1.0)
     _draw_side(trial, priors, kept, sides, new, walker.white, rng)
-    if not same_matches(walker, kept):
+    if not (_sort(trial, priors, kept, count) and same_matches(walker, kept)):
         return
     if kept:  # the way back must pick the new lines
         limit = _distance(trial, priors, _nearest(trial, priors, kept, centre), centre)
@@ -105,28 +106,33 @@ def _draw_side(
 def _log_side_density(
     values: NDArray, priors: Priors, first: int, sides: Side, side: int, white: NDArray
 ) -> float:
-    """Of the unordered lines from `first` on, under a Student-t in frequency and log width."""
-    count = sides.n_lines[side]
-    total = 0.0 if count else 1.0
-    for turn in range(count):
-        squares = 0.0
-        for i in range(2 * count):
-            start = start_of(priors, first + (i // 2 + turn) % count)
-            value = (
-                math.log(width_of(values, priors, start))
-                if i % 2
-                else values[start + priors.position]
-            )
-            value -= sides.mean[side, i]
-            for j in range(i):
-                value -= sides.root[side, i, j] * white[j]
-            white[i] = value / sides.root[side, i, i]
-            squares += white[i] ** 2
-        total += (1 + squares / _DOF) ** -(_DOF / 2 + count)
-    value = math.log(total) + math.lgamma(_DOF / 2 + count) - math.lgamma(_DOF / 2)
-    for line in range(count):
-        start = start_of(priors, first + line)
-        scale = sides.root[side, 2 * line, 2 * line] * sides.root[side, 2 * line + 1, 2 * line + 1]
-        value -= math.log(math.pi * _DOF * scale * width_of(values, priors, start))
-        value += log_prior_of_rest(values, priors, start)
-    return value
+    """Of the lines from `first` on, under a Student-t in frequency and log width."""
+    count, squares, value = sides.n_lines[side], 0.0, 0.0
+    for i in range(2 * count):
+        start = start_of(priors, first + i // 2)
+        if i % 2:
+            gap = math.log(width_of(values, priors, start))
+            value += log_prior_of_rest(values, priors, start) - gap - math.log(math.pi * _DOF)
+        else:
+            gap = values[start + priors.position]
+        gap -= sides.mean[side, i]
+        for j in range(i):
+            gap -= sides.root[side, i, j] * white[j]
+        white[i] = gap / sides.root[side, i, i]
+        squares += white[i] ** 2
+        value -= math.log(sides.root[side, i, i])
+    value += math.lgamma(_DOF / 2 + count) - math.lgamma(_DOF / 2)
+    return value - (_DOF / 2 + count) * math.log1p(squares / _DOF)
+
+
+@inner_kernel
+def _sort(values: NDArray, priors: Priors, first: int, end: int) -> bool:
+    """Put some lines in order of frequency; return whether they were in order before."""
+    were_sorted = True
+    for line in range(first + 1, end):
+        for place in range(line, first, -1):
+            at = start_of(priors, place) + priors.position
+            if values[at] < values[at - priors.stride]:
+                swap_lines(values, priors, place, place - 1)
+                were_sorted = False
+    return were_sorted
