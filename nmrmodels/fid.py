@@ -83,6 +83,11 @@ def single_trace(fid: xr.DataArray) -> xr.DataArray:
     return trace
 
 
+def after_ringing(fid: xr.DataArray) -> xr.DataArray:
+    """The FID from where its filter has stopped ringing at the edges of the sweep."""
+    return fid.sel(time=slice(fid.attrs.get("rings_until"), None))
+
+
 def is_evenly_spaced(time: NDArray) -> bool:
     """Whether the times lie on one grid without gaps, to within rounding."""
     grid = np.linspace(time[0], time[-1], len(time))

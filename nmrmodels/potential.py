@@ -23,7 +23,14 @@ from nmrmodels.components import (
     Sum,
     as_float,
 )
-from nmrmodels.fid import Window, check_unit, is_evenly_spaced, single_trace, to_hertz
+from nmrmodels.fid import (
+    Window,
+    after_ringing,
+    check_unit,
+    is_evenly_spaced,
+    single_trace,
+    to_hertz,
+)
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.build import Structure, make_design
 from nmrmodels.likelihood.design import Design
@@ -80,7 +87,8 @@ def marginal(
         Model only the Fourier bins in this window, in ``"Hz"`` or ``"ppm"``. A baseline
         takes up the tails of lines outside it.
     """
-    fid = single_trace(observed)
+    whole = single_trace(observed)
+    fid = after_ringing(whole) if region is None else whole
     check_unit(unit, fid)
     if not isinstance(components, Component | None):
         raise TypeError(f"components must be Lines, Solvent, Offset or Basis, not {components!r}")
@@ -93,7 +101,7 @@ def marginal(
     if window:
         builder.add_region(window)
     builder.add_offset()
-    builder.add_bases()
+    builder.add_bases(whole.size)
     solvent, shape, terms = builder.solvent(), builder.shape(), builder.terms()
 
     head = [0.0 if sigma is None else sigma, 0.0 if rho is None else rho, *solvent]
@@ -154,12 +162,13 @@ class _Builder:
             "offset", functions, [self._beta("offset_beta", offset.beta) for _ in functions]
         )
 
-    def add_bases(self) -> None:
+    def add_bases(self, n_observed: int) -> None:
         for basis in self._all(Basis):
             values = basis.channels()
             count, _, n_points = _shape(values)
-            if n_points != len(self.time):
-                raise ValueError(f"Basis has {n_points} points, and the FID {len(self.time)}")
+            if n_points != n_observed:
+                raise ValueError(f"Basis has {n_points} points, and the FID {n_observed}")
+            values = values[..., n_observed - len(self.time) :]
             if self.structure.bins is not None:
                 turns = np.outer(np.arange(n_points), self.structure.bins) / n_points
                 matrix = np.exp(-2j * np.pi * turns) / np.sqrt(n_points)

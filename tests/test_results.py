@@ -1,5 +1,7 @@
 """Results: their layout on disk, comparison, ArviZ's tools and the warnings."""
 
+from pathlib import Path
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from examples import THREE, assert_covers, find, messages, sample, three_lines
 
 import nmrmodels as nm
 from nmrmodels.likelihood.dense import dense_fit
+from nmrmodels.results.checks import review
 
 
 @pytest.fixture(scope="module")
@@ -151,11 +154,19 @@ def test_warnings_are_stored(lines, options, expected):
 
 
 def test_chains_that_disagree_are_reported(result):
-    from nmrmodels.results.checks import review
-
     spoilt = result.copy(deep=True)
     spoilt["posterior"]["frequency"].values[0] += 0.5
     spoilt["sample_stats"]["log_marginal_likelihood"].attrs["standard_error"] = 0.8
     text = messages(review(spoilt, []))
     assert "not converged" in text
     assert "chains disagree" in text
+
+
+@pytest.mark.parametrize("name", ["find", "solvent", "regions"])
+def test_results_of_format_1_still_open(name):
+    """Each file was saved with its table and mean model FID in the group ``expected``."""
+    result = nm.load(Path(__file__).parent / "saved" / f"format-1-{name}.nc")
+    np.testing.assert_allclose(nm.summary(result)["amplitude"], result["expected/amplitude"])
+    np.testing.assert_allclose(nm.predict(result).real, result["expected/real"], atol=1e-9)
+    assert nm.compare({name: result})["probability"][name] == 1
+    assert nm.plot_fit(result).lines

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import logsumexp
 
-from nmrmodels.fid import Window, single_trace, sweep, to_ppm
+from nmrmodels.fid import Window, after_ringing, single_trace, sweep, to_ppm
 from nmrmodels.inference.anatomy import Anatomy
 from nmrmodels.inference.laplace import best_mode
 from nmrmodels.inference.recovery import relabel
@@ -36,7 +36,7 @@ def frequency_posterior(
     With no `sigma`, σ is integrated out. The grid, in Hz, is by default the sweep width at
     eight points to a Fourier bin, and the density is normalised on it.
     """
-    fid = single_trace(fid)
+    fid = after_ringing(single_trace(fid))
     if not (abs(rho) < 1 and (sigma is None or sigma > 0)):
         raise ValueError(f"rho must be within ±1 and sigma positive, not {rho} and {sigma}")
     time, (low, high) = fid["time"].values, sweep(fid)

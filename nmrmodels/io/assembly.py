@@ -10,6 +10,10 @@ from nmrmodels.fid import MIN_POINTS, as_fid
 from nmrmodels.io.digital_filter import ringing_points, settling_points
 from nmrmodels.io.record import Record, warn
 
+# Later ringing lies at the edges of the sweep, where a region does not see it, and each point
+# dropped makes a region's areas less certain. Fits of the whole sweep leave it out themselves.
+_MOST_DROPPED = 12
+
 
 def assemble(record: Record, skip: int | None) -> xr.DataArray:
     """The FID in a record, without `skip` points after the filter's delay."""
@@ -21,7 +25,7 @@ def assemble(record: Record, skip: int | None) -> xr.DataArray:
     values = values[..., : _length_without_zeros(values, axis=-1)]
     if record.planned_traces is not None:
         values = values[: _length_without_zeros(values, axis=0)]
-    index = _kept_points(record, values, skip)
+    index, n_ringing = _kept_points(record, values, skip)
     values = values[..., index[0] :]
     fid = as_fid(
         values.conj() if record.conjugate else values,
@@ -37,6 +41,8 @@ def assemble(record: Record, skip: int | None) -> xr.DataArray:
             raise ValueError(f"the series has more traces than values of {name}")
         fid.coords[name] = (dim, coordinate[: fid.sizes[dim]], attrs)
     fid.attrs.update(filter_delay=float(record.filter_delay), dropped_points=int(index[0]))
+    if n_ringing:
+        fid.attrs["rings_until"] = float(fid["time"][n_ringing])
     if record.planned_traces is not None and len(values) < record.planned_traces:
         fid.attrs["planned_traces"] = record.planned_traces
         warn(
@@ -51,8 +57,10 @@ def _length_without_zeros(values: NDArray, axis: int) -> int:
     return int(np.flatnonzero(values.any(axis=other_axes))[-1]) + 1
 
 
-def _kept_points(record: Record, values: NDArray, skip: int | None) -> NDArray:
+def _kept_points(record: Record, values: NDArray, skip: int | None) -> tuple[NDArray, int]:
+    """The points to keep, and how many of them still ring."""
     n_points, onset = values.shape[-1], math.ceil(record.filter_delay)
+    is_given = skip is not None
     if skip is None and onset < n_points:
         skip = settling_points(values) if record.hides_filter else ringing_points(values, onset)
     first = onset + (skip or 0)
@@ -61,7 +69,8 @@ def _kept_points(record: Record, values: NDArray, skip: int | None) -> NDArray:
             f"the FID has {n_points} points before any zero padding, and the first {first} are "
             f"dropped (the filter's delay and skip); {MIN_POINTS} must remain"
         )
-    return np.arange(first, n_points)
+    n_ringing = 0 if is_given else max(first - onset - _MOST_DROPPED, 0)
+    return np.arange(first - n_ringing, n_points), n_ringing
 
 
 def _times(record: Record, index: NDArray) -> NDArray:

@@ -9,9 +9,6 @@ from numpy.typing import NDArray
 from nmrmodels.io.decoding import Parameters
 
 MIN_RINGING_POINTS = 8
-# The rest of the ringing lies at the edges of the sweep, where a region does not see it, while
-# each point dropped makes the areas of a strong spectrum less certain.
-MAX_RINGING_POINTS = 12
 _SMOOTHING_POINTS = 4
 _MAX_SETTLING_POINTS = 8
 _PREDICTION_ORDER = 128
@@ -49,8 +46,7 @@ def ringing_points(values: NDArray, onset: int) -> int:
     mirrored_power = np.abs(strongest[onset - 1 :: -1]) ** 2
     smoothed = np.convolve(mirrored_power, np.ones(_SMOOTHING_POINTS), "valid") / _SMOOTHING_POINTS
     quiet = np.flatnonzero(smoothed <= _noise_power(strongest[onset:]))
-    ringing = int(quiet[0]) + 1 if quiet.size else onset
-    return min(max(MIN_RINGING_POINTS, ringing), MAX_RINGING_POINTS)
+    return max(MIN_RINGING_POINTS, int(quiet[0]) + 1 if quiet.size else onset)
 
 
 def settling_points(values: NDArray) -> int:

@@ -77,7 +77,8 @@ def read(
     xarray.DataArray
         Complex samples over ``time``, in seconds since excitation, with leading dimensions
         for a series. Its attrs are ``format``, ``filter_delay`` and ``dropped_points`` (both
-        in points), and ``mhz``, ``carrier_ppm`` and ``nucleus`` where known.
+        in points), and ``mhz``, ``carrier_ppm`` and ``nucleus`` where known. If a strong
+        signal rings on, ``rings_until`` is the time before which only a region may use it.
 
     Raises
     ------

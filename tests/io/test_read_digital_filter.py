@@ -5,6 +5,8 @@ import pytest
 import synthetic_files as files
 from synthetic_files import DWELL, HERTZ, signal
 
+import nmrmodels as nm
+from nmrmodels.fid import after_ringing
 from nmrmodels.io import read
 
 
@@ -26,8 +28,18 @@ def filtered(amplitude, delay, oversampling=8, n_points=1024):
 def test_no_ringing_remains_and_time_starts_at_excitation(tmp_path, amplitude):
     files.write_bruker(tmp_path, filtered(amplitude, 67.625), "<f8", GRPDLY=67.625)
     fid = read(tmp_path)
-    assert np.abs(fid - line(fid.time, amplitude)).max() < 5
+    assert np.abs(after_ringing(fid) - line(fid.time, amplitude)).max() < 5
+    assert fid.dropped_points <= 68 + 12
     assert fid.time[0] == pytest.approx((fid.dropped_points - 67.625) * DWELL)
+
+
+@pytest.mark.parametrize("region", [None, (HERTZ - 150, HERTZ + 150)])
+def test_ringing_does_not_reach_a_fit(tmp_path, region):
+    files.write_bruker(tmp_path, filtered(1e4, 67.625), "<f8", GRPDLY=67.625)
+    fid = read(tmp_path)
+    assert fid.rings_until > fid.time[0]
+    result = nm.laplace(nm.lines_model(fid, 1, region=region), random_seed=0)
+    assert float(result["estimate"]["sigma"]) == pytest.approx(1, abs=0.1)
 
 
 def test_a_weak_signal_loses_few_points_and_skip_overrides(tmp_path):

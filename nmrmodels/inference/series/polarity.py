@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.signs import unwrapped
 from nmrmodels.results.layout import observed_fid, settings_of
-from nmrmodels.results.tables import flat, linewidth
+from nmrmodels.results.tables import flat, line_draws, linewidth
 
 _DEFINITE = 0.7  # the length of the mean phasor, above which a phase is known
 _COHERENT = 0.5  # the mean of cos 2Δφ, which is 0 for unrelated phases and 1 for equal or opposite
@@ -51,10 +51,10 @@ def _lines(result: xr.DataTree, group: str) -> _Lines:
     posterior, time = result[group].to_dataset(), observed_fid(result)["time"].values
     return _Lines(
         posterior["line"].values,
-        np.median(flat(posterior["frequency"]), axis=0),
+        np.median(line_draws(posterior, "frequency"), axis=0),
         np.median(linewidth(posterior), axis=0) + 1 / np.ptp(time),
-        np.median(np.abs(flat(posterior["amplitude"])), axis=0),
-        np.exp(1j * flat(posterior["line_phase"])).mean(axis=0),
+        np.median(np.abs(line_draws(posterior, "amplitude")), axis=0),
+        np.exp(1j * line_draws(posterior, "line_phase")).mean(axis=0),
     )
 
 
