@@ -59,6 +59,16 @@ def test_predict_is_the_sum_of_its_lines(result):
     assert nm.predict(result, draws=7).sizes == {"draw": 7, "time": 512}
 
 
+def test_overlapping_windows_keep_one_line_each():
+    lines = {"high": (42, 65), "far": (-220, -200), "low": (40, 60)}
+    result = sample(nm.lines_model(three_lines(), lines))
+    table = nm.summary(result)
+    assert table.index.tolist() == ["far", "low", "high"]
+    assert table["frequency_sd"].max() < 0.5
+    assert_covers(table, THREE)
+    assert not [name for name in result["posterior"].data_vars if name.startswith("model_")]
+
+
 def test_voigt_linewidth_is_the_width_at_half_height():
     fid = nm.simulate(0, 10, 200, gaussian=15, random_seed=0)
     spectrum = np.fft.fft(nm.simulate(0, 10, gaussian=15, sigma=1e-9).values, 2**17).real - 0.5

@@ -57,7 +57,10 @@ class Anatomy:
 
         sample = target.parameters(draws[:64])
         if not np.isfinite(sample.log_prior).any():
-            raise ValueError("the model's log density is -inf at every draw from its priors")
+            raise ValueError(
+                "the model's log density is -inf at every draw from its priors: "
+                "does a prior leave out its line's window?"
+            )
         self._base = draws[np.argmax(np.isfinite(sample.log_prior))]
         if not np.isfinite(target.parameters(self._centre[None]).log_prior[0]):
             self._centre = self._base

@@ -10,8 +10,8 @@ from scipy.special import logsumexp
 
 from nmrmodels.fid import Window, after_ringing, single_trace, sweep, to_ppm
 from nmrmodels.inference.anatomy import Anatomy
+from nmrmodels.inference.labels import relabel
 from nmrmodels.inference.laplace import best_mode
-from nmrmodels.inference.recovery import relabel
 from nmrmodels.inference.target import Target
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.build import Structure, make_design

@@ -10,16 +10,17 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.anatomy import Anatomy
 from nmrmodels.inference.chains import Chains, Seed
+from nmrmodels.inference.labels import relabel, untrade
 from nmrmodels.inference.limits import at_limits, solvent_at_limit
-from nmrmodels.inference.matching import consistent_order
 from nmrmodels.inference.optimise import LinearFit
-from nmrmodels.inference.signal_group import first_terms, signal_group, term_phases
-from nmrmodels.inference.signs import settle, unwrapped
+from nmrmodels.inference.posterior_group import PosteriorGroup
+from nmrmodels.inference.signal_group import signal_group
+from nmrmodels.inference.signs import unwrapped
 from nmrmodels.inference.target import Target
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.amplitudes import draw_amplitudes
 from nmrmodels.likelihood.dense import decorrelate
-from nmrmodels.likelihood.peaks import duration, on_grid
+from nmrmodels.likelihood.peaks import on_grid
 from nmrmodels.results.checks import adequacy, announce, review
 from nmrmodels.results.layout import new_result
 from nmrmodels.results.solvent import solvent_amplitude
@@ -81,21 +82,6 @@ def evidence_group(estimates: NDArray, error: float) -> xr.Dataset:
     return xr.Dataset({"log_marginal_likelihood": variable}, {"chain": np.arange(len(estimates))})
 
 
-def relabel(anatomy: Anatomy, points: NDArray) -> NDArray:
-    """The same points, with each label of interchangeable lines meaning one line throughout."""
-    size, points = points.shape[1], points.copy()
-    units, groups = anatomy.units(size), anatomy.groups(size)
-    terms = anatomy.target.parameters(points if groups else points[:1]).terms
-    for group in groups:
-        own = terms[:, np.array([units[index].terms for index in group])].mean(axis=2)
-        rates = np.abs(own[..., layout.DECAY]) + np.abs(own[..., layout.GAUSSIAN])
-        half_width = (rates + 1 / duration(anatomy.target.design)) / (2 * np.pi)
-        order = consistent_order(own[..., layout.FREQUENCY], half_width)
-        coordinates = np.array([units[index].coordinates for index in group])
-        points[:, coordinates] = np.take_along_axis(points[:, coordinates], order[..., None], 1)
-    return points
-
-
 def describe(
     anatomy: Anatomy, points: NDArray, chains: Chains, best_amplitudes: bool = False
 ) -> Recovered:
@@ -103,6 +89,8 @@ def describe(
     target, shape = anatomy.target, points.shape[:2]
     points = relabel(anatomy, points.reshape(shape[0] * shape[1], points.shape[2]))
     _, shared, terms = target.parameters(points)
+    order = untrade(anatomy, points.shape[1], terms)
+    terms = np.take_along_axis(terms, order[..., None], axis=1)
     # The sampler may have skipped improbable solvent orders; the result covers them all.
     target.design = target.design._replace(order_log_prior=target.full_design.order_log_prior)
     jobs = list(
@@ -120,7 +108,7 @@ def describe(
     line_of_term = np.arange(terms.shape[1]) if line_of_term is None else line_of_term
     n_lines = line_of_term.max(initial=-1) + 1
     labels = np.array(target.about.line_names or np.arange(n_lines))
-    posterior = _Posterior(target, points, shape, labels)
+    posterior = PosteriorGroup(target, points, shape, labels, order)
     messages = posterior.add_lines(terms, coefficients, line_of_term, anatomy.phase_is_unknown)
     posterior.add("sigma", sigma)
     if target.design.correlated:
@@ -151,85 +139,6 @@ def describe(
         "adequacy": _adequacy(anatomy, points),
     }
     return Recovered(groups, orders, messages)
-
-
-class _Posterior:
-    """Builds the ``posterior`` group from the model's own variables and the lines' quantities."""
-
-    def __init__(self, target: Target, points: NDArray, shape: tuple, labels: NDArray) -> None:
-        self._shape, model = shape, target.model
-        self._gaussian = target.about.structure.gaussian
-        self.dataset = xr.Dataset(
-            coords={"chain": range(shape[0]), "draw": range(shape[1]), "line": labels}
-        )
-        self._own = target.named_values(points)
-        for name, values in self._own.items():
-            given = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 1)
-            dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]
-            if "line" in dims and values.shape[1 + dims.index("line")] != len(labels):
-                dims[dims.index("line")] = "model_line"
-            self._set(name, values, dims)
-            for dim in dims:
-                named = dim == "line" and target.about.line_names
-                if len(model.coords.get(dim) or ()) == self.dataset.sizes[dim] > 0 and not named:
-                    self.dataset.coords[dim] = list(model.coords[dim])
-
-    def add(self, name: str, values: NDArray, *dims: str) -> None:
-        """A variable of the model that has this name and another meaning is kept as model_…"""
-        if name in self._own and not values.size:  # there are no lines to need the name
-            return
-        if name in self._own and not _same(self._own[name], values):
-            self.dataset = self.dataset.rename_vars({name: f"model_{name}"})
-        self._set(name, values, dims)
-
-    def add_lines(
-        self, terms: NDArray, coefficients: NDArray, line_of_term: NDArray, twins: bool
-    ) -> list[str]:
-        members = np.eye(self.dataset.sizes["line"])[line_of_term]
-        first, weights = members.argmax(axis=0) if members.size else [], terms[..., layout.WEIGHT]
-        shares = np.abs(weights) + 1e-300
-        shares /= (shares @ members)[:, line_of_term]
-        frequency, lead = (shares * terms[..., layout.FREQUENCY]) @ members, terms[:, first]
-
-        signal, starts = first_terms(terms[0], coefficients.shape[1])
-        factor = (coefficients[:, signal] * np.exp(-1j * term_phases(terms)[:, starts]))[:, first]
-        tied = (terms[:, starts, layout.OWN_PHASE] == 0)[:, first]
-        amplitude = np.where(tied, factor.real, np.abs(factor)) * (weights @ members)
-        phase = lead[..., layout.PHASE] + 2 * np.pi * frequency * lead[..., layout.DELAY]
-        phase += np.where(tied, 0, np.angle(factor))
-        settled = settle(amplitude, phase, tied, lead[..., layout.DELAY], twins)
-
-        for name, values in self._own.items():
-            if twins and values.ndim == 1 and _same(values, terms[..., layout.PHASE]):
-                self._set(name, unwrapped(values + np.pi * settled.turned), ())
-        self.add("frequency", frequency, "line")
-        self.add("decay", lead[..., layout.DECAY], "line")
-        if self._gaussian:
-            self.add("gaussian", lead[..., layout.GAUSSIAN], "line")
-        if "delay" not in self._own and np.unique(lead[..., layout.DELAY]).any():
-            self.add("delay", lead[:, 0, layout.DELAY])
-        self.add("amplitude", settled.amplitude, "line")
-        self.add("line_phase", settled.phase, "line")
-        message = (
-            "The amplitudes' signs depend on the delay, which the data leave open; those for the "
-            'smallest delay are shown. If the timing is known, fix it with priors={"delay": 0.0}.'
-        )
-        return [message] if settled.ambiguous else []
-
-    def _set(self, name: str, values: NDArray, dims: Any) -> None:
-        self.dataset[name] = (
-            ("chain", "draw", *dims),
-            values.reshape(*self._shape, *values.shape[1:]),
-        )
-
-
-def _same(own: NDArray, values: NDArray) -> bool:
-    """Whether a model's variable equals these values, or each column of them."""
-    own = own[:, None] if own.ndim == 1 and values.ndim == 2 else own
-    comparable = own.ndim == values.ndim and own.shape[1:] in (values.shape[1:], (1,))
-    return comparable and np.allclose(
-        own, values, rtol=1e-9, atol=1e-12 * np.abs(own).max(initial=0)
-    )
 
 
 def _adequacy(anatomy: Anatomy, points: NDArray) -> xr.Dataset:

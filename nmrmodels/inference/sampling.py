@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.anatomy import Anatomy
 from nmrmodels.inference.chains import Chains, Seed
+from nmrmodels.inference.labels import relabel
 from nmrmodels.inference.pilot import reference_for
-from nmrmodels.inference.recovery import as_result, describe, evidence_group, relabel
+from nmrmodels.inference.recovery import as_result, describe, evidence_group
 from nmrmodels.inference.reference import Reference
 from nmrmodels.inference.search import find_modes
 from nmrmodels.inference.smc import Run, run_smc

@@ -22,7 +22,7 @@ from nmrmodels.inference.solvent_modes import solvent_modes
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.sums import expand_about
 
-_MAX_MODES = 16
+_MAX_MODES = 24
 _MAX_EXPLORED = 5
 _SPARE_ORDERS = 3
 _NEGLIGIBLE = 10.0  # in log evidence, below the best mode
@@ -158,14 +158,17 @@ def _thinned(mode: Mode, rng: np.random.Generator) -> list[Mode]:
 
 
 def _flipped(mode: Mode) -> list[Mode]:
-    """Modes with one binary variable changed."""
+    """Modes with one binary variable changed, or with all of them 0."""
     idle = [c for index in mode.problem.absent for c in mode.units[index].coordinates]
     switches = np.setdiff1d(
         np.flatnonzero(mode.problem.anatomy.target.is_binary(len(mode.point))), idle
     )
-    points = np.tile(mode.point, (len(switches), 1))
+    if not len(switches):
+        return []
+    points = np.tile(mode.point, (len(switches) + 1, 1))
     points[np.arange(len(switches)), switches] *= -1
-    values = mode.problem.log_density(points) if len(points) else np.zeros(0)
+    points[-1, switches] = -np.abs(mode.point[switches])
+    values = mode.problem.log_density(points)
     return [climb(mode.problem, x) for x in points[values > mode.log_density - 3 * _NEGLIGIBLE]]
 
 
