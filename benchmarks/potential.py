@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 
 import nmrmodels as nm
 from benchmarks import records
-from nmrmodels.inference.anatomy import Anatomy
-from nmrmodels.inference.pilot import reference_for
-from nmrmodels.inference.search import find_modes
-from nmrmodels.inference.target import Target
+from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.inference.density.target import Target
+from nmrmodels.inference.search.modes import find_modes
+from nmrmodels.inference.smc.pilot import reference_for
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.potential import log_likelihood
 

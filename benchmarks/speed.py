@@ -34,7 +34,7 @@ def brain():
 
 def sampler_likelihood(model):
     """The model's potential as the sampler calls it: (frequency, decay, beta) -> float."""
-    from nmrmodels.inference.target import Target
+    from nmrmodels.inference.density.target import Target
     from nmrmodels.likelihood import design as layout
     from nmrmodels.likelihood.potential import log_likelihood
 

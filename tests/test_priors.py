@@ -8,7 +8,7 @@ from scipy import stats
 
 import nmrmodels as nm
 from nmrmodels.distributions import LogUniform
-from nmrmodels.inference.target import Target
+from nmrmodels.inference.density.target import Target
 
 WINDOWS = {"a": (-220, -200), "b": (40, 52), "c": (52, 65)}
 

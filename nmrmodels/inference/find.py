@@ -10,16 +10,16 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
 from nmrmodels.fid import Window, single_trace
-from nmrmodels.inference.anatomy import Anatomy
 from nmrmodels.inference.chains import Chains, Seed
-from nmrmodels.inference.growth import Growth
+from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.jumps.tables import Tables
-from nmrmodels.inference.misshapen import MANY_LINES, narrower_decay_prior
-from nmrmodels.inference.optimise import Mode
 from nmrmodels.inference.orders import Orders, jump_between_orders, sample_each_order
-from nmrmodels.inference.recovery import as_result, describe, evidence_group
+from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.regions import join_regions, several_regions
-from nmrmodels.inference.target import Target
+from nmrmodels.inference.search.growth import Growth
+from nmrmodels.inference.search.misshapen import MANY_LINES, narrower_decay_prior
+from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.models.lines import lines_model
 from nmrmodels.models.options import MAX_LINES
 from nmrmodels.models.solvent import solvent_model

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import logsumexp
 
 from nmrmodels.fid import Window, after_ringing, single_trace, sweep, to_ppm
-from nmrmodels.inference.anatomy import Anatomy
-from nmrmodels.inference.labels import relabel
+from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.laplace import best_mode
-from nmrmodels.inference.target import Target
+from nmrmodels.inference.recovery.labels import relabel
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.build import Structure, make_design
 from nmrmodels.likelihood.potential import log_likelihood

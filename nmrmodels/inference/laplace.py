@@ -5,14 +5,14 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.inference.anatomy import Anatomy
 from nmrmodels.inference.chains import Chains, Seed
-from nmrmodels.inference.optimise import Mode, climb
-from nmrmodels.inference.placement import place
-from nmrmodels.inference.recovery import as_result, describe, evidence_group
-from nmrmodels.inference.search import find_modes, weight
-from nmrmodels.inference.student import log_sum_exp
-from nmrmodels.inference.target import Target
+from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.inference.density.target import Target
+from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
+from nmrmodels.inference.search.modes import find_modes, weight
+from nmrmodels.inference.search.optimise import Mode, climb
+from nmrmodels.inference.search.placement import place
+from nmrmodels.inference.smc.student import log_sum_exp
 from nmrmodels.results.checks import announce
 
 

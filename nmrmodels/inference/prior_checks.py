@@ -7,8 +7,8 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from nmrmodels.inference.chains import Seed
-from nmrmodels.inference.graph import GraphFunction
-from nmrmodels.inference.target import Target
+from nmrmodels.inference.density.graph import GraphFunction
+from nmrmodels.inference.density.target import Target
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.amplitudes import draw_from_prior
 from nmrmodels.likelihood.region import from_bins

@@ -7,15 +7,15 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.inference.anatomy import Anatomy
 from nmrmodels.inference.chains import Chains, Seed
-from nmrmodels.inference.labels import relabel
-from nmrmodels.inference.pilot import reference_for
-from nmrmodels.inference.recovery import as_result, describe, evidence_group
-from nmrmodels.inference.reference import Reference
-from nmrmodels.inference.search import find_modes
-from nmrmodels.inference.smc import Run, run_smc
-from nmrmodels.inference.target import Target
+from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.inference.density.target import Target
+from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
+from nmrmodels.inference.recovery.labels import relabel
+from nmrmodels.inference.search.modes import find_modes
+from nmrmodels.inference.smc.pilot import reference_for
+from nmrmodels.inference.smc.reference import Reference
+from nmrmodels.inference.smc.run import Run, run_smc
 from nmrmodels.results.checks import announce, mixing
 from nmrmodels.results.tables import spread_evenly
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from nmrmodels.inference.jumps.state import MOST_TRADED, Guide, Priors, Walker
 from nmrmodels.inference.jumps.sweep import run_sweeps
 from nmrmodels.inference.jumps.tables import Tables
-from nmrmodels.inference.optimise import Mode
+from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.likelihood.design import Design
 from nmrmodels.likelihood.workspace import new_workspace
 

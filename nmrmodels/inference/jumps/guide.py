@@ -1,13 +1,16 @@
 """Turning modes into the chain's proposals."""
 
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from nmrmodels.inference.jumps.state import MOST_TRADED, Guide, Priors, Side
 from nmrmodels.inference.jumps.tables import Tables
-from nmrmodels.inference.optimise import Mode
-from nmrmodels.inference.shadows import shadows
+from nmrmodels.inference.search.optimise import Mode
+from nmrmodels.inference.search.shadows import shadows
 from nmrmodels.likelihood import design as layout
 
 _FAINT = 150.0  # (amplitude/sd)² below which a line may die, and must be easy to bring back
@@ -32,8 +35,8 @@ def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Mode]) -
         if mode.unit_significance(line) < _FAINT
     ]
 
-    trades = [_Trade(view, _View(tables, priors, rival)) for rival in rivals if priors.width >= 0]
-    trades = [trade for trade in trades if trade.sides]
+    others = [_View(tables, priors, rival) for rival in rivals if priors.width >= 0]
+    trades = [trade for other in others if (trade := _trade(view, other))]
     sides = [side for trade in trades for side in trade.sides]
     return Guide(
         spots=np.array(spots),
@@ -93,66 +96,53 @@ class _View:
         return covariance * np.outer(shrink, shrink)
 
 
-class _Trade:
+class _Trade(NamedTuple):
     """The way from a mode to a rival: the lines nearest `centre` are replaced, the rest shifted."""
 
-    def __init__(self, view: _View, other: _View) -> None:
-        self.view, self.other = view, other
-        sd = np.array([view.spot(line)[2:] for line in range(len(view.lines))]).reshape(-1, 1, 2)
-        distance = np.linalg.norm((view.lines[:, None] - other.lines) / sd, axis=-1)
-        here, there = linear_sum_assignment(np.log1p(distance))
-        moved = distance[here, there] > _MOVED
-        old = np.setdiff1d(np.arange(len(view.lines)), here[~moved])
-        new = np.setdiff1d(np.arange(len(other.lines)), there[~moved])
+    centre: float
+    sides: tuple[Side, Side]
+    shift: NDArray
 
-        # Where lines differ in several places, the best replacement of those near one is used.
-        changed = np.append(view.lines[old, 0], other.lines[new, 0])
-        options = [
-            self._replacing(low, high) for low in changed for high in changed if low <= high
-        ] + [(0.0, [], [])]
-        surplus = len(other.lines) - len(view.lines)
-        fitting = [
-            x
-            for x in options
-            if len(x[2]) - len(x[1]) == surplus and max(map(len, x[1:])) <= MOST_TRADED
-        ]
-        self.centre, replaced, replacing = max(
-            fitting,
-            key=lambda x: 2 * (np.isin(x[1], old).sum() + np.isin(x[2], new).sum()) - len(x[1]),
-            default=(0.0, [], []),
+
+def _trade(view: _View, other: _View) -> _Trade | None:
+    """None if the modes' counts differ in a way that no one cluster of lines accounts for."""
+    sd = np.array([view.spot(line)[2:] for line in range(len(view.lines))]).reshape(-1, 1, 2)
+    distance = np.linalg.norm((view.lines[:, None] - other.lines) / sd, axis=-1)
+    here, there = linear_sum_assignment(np.log1p(distance))
+    stays = distance[here, there] <= _MOVED
+    changed = np.append(
+        np.delete(view.lines[:, 0], here[stays]), np.delete(other.lines[:, 0], there[stays])
+    )
+
+    # The cluster that holds the most changed lines, and the fewest others.
+    clusters = [(0, 0.0, np.zeros(len(view.lines), bool), np.zeros(len(other.lines), bool))]
+    for low, high in combinations_with_replacement(np.sort(changed), 2):
+        old, new, inside = (
+            (low <= x) & (x <= high) for x in (view.lines[:, 0], other.lines[:, 0], changed)
         )
-        self.sides = [view.side(replaced), other.side(replacing)] if fitting else []
-        if fitting:
-            kept = (
-                np.delete(np.arange(len(view.lines)), replaced),
-                np.delete(np.arange(len(other.lines)), replacing),
+        clusters.append((2 * inside.sum() - old.sum(), (low + high) / 2, old, new))
+    for _, centre, old, new in sorted(clusters, key=lambda cluster: -cluster[0]):
+        if np.sum(~old) == np.sum(~new) and max(old.sum(), new.sum()) <= MOST_TRADED:
+            partners = linear_sum_assignment(np.log1p(distance[~old][:, ~new]))[1]
+            shift = _shift(view, other, view.coordinates[~old], other.coordinates[~new][partners])
+            sides = (
+                view.side(np.flatnonzero(old).tolist()),
+                other.side(np.flatnonzero(new).tolist()),
             )
-            self.shift = self._shift(
-                kept[0], kept[1][linear_sum_assignment(np.log1p(distance[np.ix_(*kept)]))[1]]
-            )
+            return _Trade(centre, sides, shift)
+    return None
 
-    def _replacing(self, low: float, high: float) -> tuple[float, list[int], list[int]]:
-        """The centre of a span of frequencies, and each mode's lines within it."""
-        inside = [(low <= x.lines[:, 0]) & (x.lines[:, 0] <= high) for x in (self.view, self.other)]
-        return (
-            (low + high) / 2,
-            np.flatnonzero(inside[0]).tolist(),
-            np.flatnonzero(inside[1]).tolist(),
-        )
 
-    def _shift(self, lines: NDArray, partners: NDArray) -> NDArray:
-        view, other = self.view, self.other
-        shared, shift = np.arange(view.priors.n_shared), np.zeros(len(view.state))
-        here, there = (
-            np.append(shared, view.coordinates[lines]),
-            np.append(shared, other.coordinates[partners]),
-        )
-        shift[here] = other.state[there] - view.state[here]
-        matters = np.abs(shift) * np.sqrt(np.diag(view.mode.precision)) > 0.3 * np.abs(view.slope)
-        # β is broad enough to stay as it is, and a shift could take it below zero.
-        if (beta := view.priors.column_source[layout.BETA]) >= 0:
-            matters[beta] = False
-        return np.where(matters, shift, 0)
+def _shift(view: _View, other: _View, lines: NDArray, partners: NDArray) -> NDArray:
+    """The change in the shared parameters, and in the coordinates `lines`."""
+    shared, shift = np.arange(view.priors.n_shared), np.zeros(len(view.state))
+    here, there = np.append(shared, lines), np.append(shared, partners)
+    shift[here] = other.state[there] - view.state[here]
+    matters = np.abs(shift) * np.sqrt(np.diag(view.mode.precision)) > 0.3 * np.abs(view.slope)
+    # β is broad enough to stay as it is, and a shift could take it below zero.
+    if (beta := view.priors.column_source[layout.BETA]) >= 0:
+        matters[beta] = False
+    return np.where(matters, shift, 0)
 
 
 def _sparse_directions(mode: Mode) -> NDArray:

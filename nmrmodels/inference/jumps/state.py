@@ -53,7 +53,7 @@ class Guide(NamedTuple):
     anchors: NDArray  # the same for the mode's own lines, most significant first
     directions: NDArray  # (direction, parameter of the mode): steps of one posterior sd
     finest: float  # the smallest useful step, relative to a line's width
-    shadows: NDArray  # see `nmrmodels.inference.shadows`
+    shadows: NDArray  # see `nmrmodels.inference.search.shadows`
     trade_centres: NDArray  # the frequencies at which rival modes differ from this one
     trade_shifts: NDArray  # (trade, parameter of the mode)
     trade_sides: Side  # two for each trade: the mode's lines, then the rival's

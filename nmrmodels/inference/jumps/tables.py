@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.anatomy import Anatomy, Axis
+from nmrmodels.inference.density.anatomy import Anatomy, Axis
 from nmrmodels.inference.jumps.state import Priors
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.peaks import duration

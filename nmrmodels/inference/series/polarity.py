@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.inference.signs import unwrapped
+from nmrmodels.inference.recovery.signs import unwrapped
 from nmrmodels.results.layout import observed_fid, settings_of
 from nmrmodels.results.tables import flat, line_draws, linewidth
 

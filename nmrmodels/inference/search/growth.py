@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.alignment import aligned_modes
-from nmrmodels.inference.anatomy import Anatomy
-from nmrmodels.inference.optimise import Mode, Problem, climb
-from nmrmodels.inference.placement import (
+from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.inference.search.alignment import aligned_modes
+from nmrmodels.inference.search.modes import best_aligned, coincide, first_mode
+from nmrmodels.inference.search.optimise import Mode, Problem, climb
+from nmrmodels.inference.search.placement import (
     DOUBTFUL,
     ROUGH,
     clear_peaks,
@@ -16,9 +17,8 @@ from nmrmodels.inference.placement import (
     shaken,
     splits,
 )
-from nmrmodels.inference.search import best_aligned, coincide, first_mode
-from nmrmodels.inference.shadows import shade_on_lines, unshaded_peaks
-from nmrmodels.inference.solvent_modes import solvent_modes, with_spare_terms
+from nmrmodels.inference.search.shadows import shade_on_lines, unshaded_peaks
+from nmrmodels.inference.search.solvent import solvent_modes, with_spare_terms
 from nmrmodels.likelihood.design import FREQUENCY, OWN_PHASE
 
 _MAX_RIVALS = 12

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.anatomy import Anatomy, Unit
+from nmrmodels.inference.density.anatomy import Anatomy, Unit
 from nmrmodels.likelihood import design as layout
 from nmrmodels.priors import BETA_RANGE
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
-from nmrmodels.inference.anatomy import Anatomy, Unit
 from nmrmodels.inference.chains import current_batch, stop_with
-from nmrmodels.inference.target import Parameters
+from nmrmodels.inference.density.anatomy import Anatomy, Unit
+from nmrmodels.inference.density.target import Parameters
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.amplitudes import best_fit, column_rows, model_changes
 from nmrmodels.likelihood.design import LANES, Design

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.inference.jumps.state import overlap
-from nmrmodels.inference.optimise import Mode
+from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.peaks import Peak
 

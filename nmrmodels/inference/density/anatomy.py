@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from nmrmodels.inference.target import Parameters, Target
+from nmrmodels.inference.density.target import Parameters, Target
 from nmrmodels.likelihood import design as layout
 
 _OWN_COLUMNS = [layout.FREQUENCY, layout.DECAY, layout.GAUSSIAN, layout.WEIGHT, layout.OWN_PHASE]

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.optimise import Mode
-from nmrmodels.inference.placement import aim
-from nmrmodels.inference.reference import Patch, Reference, with_floor
-from nmrmodels.inference.student import Student, StudentMixture, log_sum_exp
+from nmrmodels.inference.search.optimise import Mode
+from nmrmodels.inference.search.placement import aim
+from nmrmodels.inference.smc.reference import Patch, Reference, with_floor
+from nmrmodels.inference.smc.student import Student, StudentMixture, log_sum_exp
 from nmrmodels.inference.tempering import next_temperature
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.peaks import duration

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.inference.signal_group import first_terms, term_phases
-from nmrmodels.inference.signs import settle, unwrapped
-from nmrmodels.inference.target import Target
+from nmrmodels.inference.density.target import Target
+from nmrmodels.inference.recovery.signal import first_terms, term_phases
+from nmrmodels.inference.recovery.signs import settle, unwrapped
 from nmrmodels.likelihood import design as layout
 
 

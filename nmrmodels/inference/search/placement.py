@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.anatomy import Unit
-from nmrmodels.inference.optimise import Mode, Problem, climb
-from nmrmodels.inference.shadows import unshaded_peaks
+from nmrmodels.inference.density.anatomy import Unit
+from nmrmodels.inference.search.optimise import Mode, Problem, climb
+from nmrmodels.inference.search.shadows import unshaded_peaks
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.peaks import Peak
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
-from nmrmodels.inference.anatomy import Anatomy, Unit, overlaps
+from nmrmodels.inference.density.anatomy import Anatomy, Unit, overlaps
 from nmrmodels.inference.matching import consistent_order
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.peaks import duration

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
-from nmrmodels.inference.graph import GraphFunction
+from nmrmodels.inference.density.graph import GraphFunction
 from nmrmodels.likelihood.potential import log_likelihood
 from nmrmodels.potential import Observation, find_potential
 

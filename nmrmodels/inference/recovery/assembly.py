@@ -8,15 +8,15 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.inference.anatomy import Anatomy
 from nmrmodels.inference.chains import Chains, Seed
-from nmrmodels.inference.labels import relabel, untrade
-from nmrmodels.inference.limits import at_limits, solvent_at_limit
-from nmrmodels.inference.optimise import LinearFit
-from nmrmodels.inference.posterior_group import PosteriorGroup
-from nmrmodels.inference.signal_group import signal_group
-from nmrmodels.inference.signs import unwrapped
-from nmrmodels.inference.target import Target
+from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.inference.density.target import Target
+from nmrmodels.inference.recovery.labels import relabel, untrade
+from nmrmodels.inference.recovery.limits import at_limits, solvent_at_limit
+from nmrmodels.inference.recovery.posterior import PosteriorGroup
+from nmrmodels.inference.recovery.signal import signal_group
+from nmrmodels.inference.recovery.signs import unwrapped
+from nmrmodels.inference.search.optimise import LinearFit
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.amplitudes import draw_amplitudes
 from nmrmodels.likelihood.dense import decorrelate

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.moves import Mover, Particles, weigh
-from nmrmodels.inference.reference import Reference
-from nmrmodels.inference.student import log_sum_exp
+from nmrmodels.inference.smc.moves import Mover, Particles, weigh
+from nmrmodels.inference.smc.reference import Reference
+from nmrmodels.inference.smc.student import log_sum_exp
 from nmrmodels.inference.tempering import next_temperature, resample
 
 _MAX_STAGES = 40

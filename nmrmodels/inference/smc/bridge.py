@@ -7,10 +7,10 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from nmrmodels.inference.chains import Chains
-from nmrmodels.inference.moves import weigh
-from nmrmodels.inference.optimise import Mode
-from nmrmodels.inference.pilot import reference_for
-from nmrmodels.inference.reference import Reference
+from nmrmodels.inference.search.optimise import Mode
+from nmrmodels.inference.smc.moves import weigh
+from nmrmodels.inference.smc.pilot import reference_for
+from nmrmodels.inference.smc.reference import Reference
 
 _GOOD_ENOUGH = 0.08
 

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.anatomy import Anatomy
+from nmrmodels.inference.density.anatomy import Anatomy
 from nmrmodels.inference.matching import match_greedily
-from nmrmodels.inference.optimise import Mode
-from nmrmodels.inference.student import Student, StudentMixture, log_sum_exp
+from nmrmodels.inference.search.optimise import Mode
+from nmrmodels.inference.smc.student import Student, StudentMixture, log_sum_exp
 
 Wanderers = Mapping[int, StudentMixture]
 

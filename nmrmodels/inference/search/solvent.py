@@ -7,7 +7,7 @@ the last term happens to vanish there is a narrow mode, so that climbing alone f
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.optimise import LinearFit, Mode, climb
+from nmrmodels.inference.search.optimise import LinearFit, Mode, climb
 from nmrmodels.inference.tempering import next_temperature, resample
 
 _PARTICLES = 192

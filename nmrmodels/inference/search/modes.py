@@ -5,10 +5,10 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.alignment import aligned_modes
-from nmrmodels.inference.anatomy import Anatomy, overlaps
-from nmrmodels.inference.optimise import LinearFit, Mode, Problem, climb
-from nmrmodels.inference.placement import (
+from nmrmodels.inference.density.anatomy import Anatomy, overlaps
+from nmrmodels.inference.search.alignment import aligned_modes
+from nmrmodels.inference.search.optimise import LinearFit, Mode, Problem, climb
+from nmrmodels.inference.search.placement import (
     DOUBTFUL,
     ROUGH,
     aim,
@@ -18,7 +18,7 @@ from nmrmodels.inference.placement import (
     put_on_peaks,
     shaken,
 )
-from nmrmodels.inference.solvent_modes import solvent_modes
+from nmrmodels.inference.search.solvent import solvent_modes
 from nmrmodels.likelihood import design as layout
 from nmrmodels.likelihood.sums import expand_about
 

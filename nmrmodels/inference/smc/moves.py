@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.reference import Patch, Reference
-from nmrmodels.inference.student import log_sum_exp
+from nmrmodels.inference.smc.reference import Patch, Reference
+from nmrmodels.inference.smc.student import log_sum_exp
 
 Proposal = Callable[[Patch, NDArray], NDArray]
 

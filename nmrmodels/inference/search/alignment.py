@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.optimise import LinearFit, Mode, climb
+from nmrmodels.inference.search.optimise import LinearFit, Mode, climb
 from nmrmodels.likelihood import design as layout
 
 _MAX_DELAYS = 8192

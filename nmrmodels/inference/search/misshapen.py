@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nmrmodels.distributions import LogUniform
-from nmrmodels.inference.optimise import Mode
+from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.likelihood.envelopes import tallest_peak_decay
 from nmrmodels.likelihood.peaks import duration
 

@@ -1,0 +1,1 @@
+"""A ``pm.Model`` as a density over arrays, and what its coordinates do."""

@@ -1,0 +1,156 @@
+"""Running the chains: first to a good mode, then until their answer is precise."""
+
+from math import ceil
+
+import numpy as np
+from arviz_stats.base import array_stats
+from numpy.typing import NDArray
+
+from nmrmodels.inference.chains import Chains
+from nmrmodels.inference.jumps.chain import Chain, sweep_cost
+from nmrmodels.inference.jumps.guide import make_guide
+from nmrmodels.inference.jumps.tables import Tables
+from nmrmodels.inference.matching import consistent_order
+from nmrmodels.inference.search.growth import Growth
+from nmrmodels.inference.search.modes import speed_up_near
+from nmrmodels.inference.search.optimise import Mode, climb
+from nmrmodels.inference.search.placement import ROUGH
+from nmrmodels.results.checks import mixing
+from nmrmodels.results.tables import spread_evenly
+
+_WARM_UP = 100  # sweeps
+_PROBABILITY_ERROR = 0.025  # at 2000 draws
+_EFFECTIVE_SHARE = 0.21  # of the draws
+_LEAST_WORK, _MOST_WORK = 1e-4, 0.03  # by a chain for each draw, in estimated seconds
+_FEWEST_SWEEPS = 40
+
+
+class JumpSampler:
+    """Independent chains, which share a `mode` and its rivals as their guide."""
+
+    def __init__(self, tables: Tables, growth: Growth, mode: Mode, chains: Chains) -> None:
+        self.tables, self.growth, self.mode, self.chains = tables, growth, mode, chains
+        self.priors = tables.priors(growth.log_order)
+        self._rivals: list[Mode] = []
+        self._walkers: list[Chain] = []
+
+    @property
+    def counts(self) -> NDArray:
+        """The number of lines, over (chain, record)."""
+        return np.array([walker.counts for walker in self._walkers])
+
+    def states_with(self, n_lines: int, at_most: int) -> NDArray:
+        """States that have this count, chain after chain, as a multiple of the chains' number."""
+        states = np.vstack([walker.states_with(n_lines) for walker in self._walkers])
+        each = int(np.clip(len(states) // self.chains.count, 1, at_most))
+        return states[spread_evenly(len(states), self.chains.count * each)]
+
+    def probability_error(self) -> float:
+        counts = self.counts
+        return max(mean_error((counts == count) * 1.0) for count in np.unique(counts))
+
+    def warm_up(self) -> None:
+        """Let the chains leave their start, and begin again whenever a better mode turns up."""
+        merit = self.growth.merit
+        for attempts_left in range(3, -1, -1):
+            speed_up_near(self.mode)
+            self._rivals = self.growth.rivals(self.mode)
+            best = max([self.mode, *self._rivals], key=merit)
+            if attempts_left and merit(best) > merit(self.mode) + 5:
+                self.mode = self.growth.improve(best)
+                continue
+            guide = make_guide(self.tables, self.priors, self.mode, self._rivals)
+            self._walkers = [
+                Chain(self.tables, self.priors, guide, self.mode, rng) for rng in self.chains.rngs
+            ]
+            self._advance(_WARM_UP, "Warming up")
+            if not (attempts_left and (better := self._better_mode())):
+                break
+            self.mode = better
+        for walker in self._walkers:
+            walker.keep(slice(0))
+
+    def run(self) -> None:
+        """Until P(m) and the best count's draws are precise, or more work would be in vain."""
+        cost, draws = sweep_cost(self.mode), self.chains.draws
+        most = int(np.clip(_MOST_WORK / cost, 1, 100) * draws)
+        wanted, done = max(int(max(1, _LEAST_WORK / cost) * draws), _FEWEST_SWEEPS), 0
+        while True:
+            self._sweep(wanted - done)
+            done, shortfall = wanted, self._shortfall()
+            is_hopeless = done >= most / 4 and done * shortfall > 6 * most
+            if shortfall <= 1 or done >= most or is_hopeless:
+                return
+            if shortfall > 3:
+                self._learn_rivals()
+            wanted = min(most, int(done * np.clip(1.1 * shortfall, 1.25, 3)))
+
+    def _better_mode(self) -> Mode | None:
+        """From the chains that have left the mode's count, or have climbed above it."""
+        mode, late, merit = self.mode, slice(_WARM_UP // 2, None), self.growth.merit
+        share_at_home = np.mean(self.counts[:, late] == len(mode.units))
+        surprising = self._walkers[0].first_log_posterior - len(mode.point) / 4
+        found = [
+            climb(mode.problem, self._last_point(walker, walker.counts[-1]))
+            for walker in self._walkers
+            if (walker.counts[-1] != len(mode.units) and share_at_home < 0.3)
+            or walker.log_posterior[late].mean() > surprising
+        ]
+        best = max(found, key=merit, default=mode)
+        if merit(best) > merit(mode) + 2:
+            return self.growth.improve(best)
+        return best if share_at_home < 0.1 and len(best.units) != len(mode.units) else None
+
+    def _learn_rivals(self) -> None:
+        """Add direct jumps to the modes that the chains are slow to move between."""
+        points = [
+            self._last_point(walker, count)
+            for walker in self._walkers
+            for count in np.argsort(-np.bincount(walker.counts))[:2].tolist()
+            if count in walker.counts
+        ]
+        visited = [climb(self.mode.problem, point, ROUGH, max_steps=12) for point in points]
+        self._rivals = self.growth.worthy(self.mode, self._rivals + visited)
+        guide = make_guide(self.tables, self.priors, self.mode, self._rivals)
+        for walker in self._walkers:
+            walker.follow(guide)
+
+    def _shortfall(self) -> float:
+        """How many times longer the chains must be."""
+        chains, priors, visits = self.chains, self.priors, np.bincount(self.counts.ravel())
+        wanted, best = chains.count * chains.draws, int(np.argmax(visits))
+        tolerance = _PROBABILITY_ERROR * (2000 / wanted) ** 0.25
+        shortfall = max((self.probability_error() / tolerance) ** 2, wanted / visits[best])
+        if visits[best] < wanted / 4 or best == 0:
+            return shortfall
+        lines = self.states_with(best, chains.draws)[:, priors.n_shared :].reshape(
+            -1, best, priors.stride
+        )
+        width = priors.least_width + np.abs(lines[..., priors.width]) * (priors.width >= 0)
+        order = consistent_order(lines[..., priors.position], width / (2 * np.pi))
+        values = np.take_along_axis(lines, order[..., None], axis=1).reshape(len(lines), -1)
+        _, ess = mixing(values.T.reshape(values.shape[1], chains.count, -1))
+        return max(shortfall, _EFFECTIVE_SHARE * wanted / ess)
+
+    def _sweep(self, n_sweeps: int) -> None:
+        """Long runs are thinned as they go, so that their records stay few."""
+        first, room = self._walkers[0], 8 * self.chains.draws + 200
+        while len(first.counts) + n_sweeps / first.thinning > room:
+            for walker in self._walkers:
+                walker.keep(slice(None, None, 2))
+                walker.thinning *= 2
+        self._advance(ceil(n_sweeps / first.thinning), "Sampling")
+
+    def _advance(self, n_records: int, label: str) -> None:
+        chains = self.chains
+        chains.map(
+            lambda walker: walker.advance(n_records, chains.checkpoint), self._walkers, label
+        )
+
+    def _last_point(self, walker: Chain, n_lines: int) -> NDArray:
+        return self.tables.points(walker.states_with(n_lines)[-1:], self.chains.rng)[0]
+
+
+def mean_error(values: NDArray) -> float:
+    """The Monte Carlo error of the mean of values over (chain, draw)."""
+    return float(array_stats.mcse(values, method="mean")) if np.ptp(values) else 0.0

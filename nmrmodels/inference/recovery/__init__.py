@@ -1,0 +1,1 @@
+"""From draws of the nonlinear parameters to the groups of a result."""

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo and bridge sampling, from heavy-tailed fits to a posterior's modes."""
