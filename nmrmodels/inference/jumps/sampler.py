@@ -56,7 +56,7 @@ class JumpSampler:
             speed_up_near(self.mode)
             self._rivals = self.growth.rivals(self.mode)
             best = max([self.mode, *self._rivals], key=merit)
-            if attempts_left and merit(best) > merit(self.mode) + 5:
+            if attempts_left and merit(best) > merit(self.mode) + 3:
                 self.mode = self.growth.improve(best)
                 continue
             guide = make_guide(self.tables, self.priors, self.mode, self._rivals)

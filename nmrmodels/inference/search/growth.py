@@ -69,13 +69,12 @@ class Growth:
             found.append(merged := self._without(mode, pair[0]))
             if self.merit(merged) > self.merit(mode) - 3 * _RIVAL_MARGIN:
                 found += shaken(mode, pair, self.rng)
+        tangled = [x for x in doubtful_pairs(mode) if mode.unit_significance(x[1]) < DOUBTFUL / 3]
+        for pair in tangled[:2]:
+            found += self._as_three(mode, pair)
         if count + 1 < len(self.log_order):
-            point = self._with_room(mode.point, 1)
-            unit = self.anatomy.units(len(point))[-1]
             for line in self._lines_under_peaks(mode):
-                points = splits(mode.problem, point, unit, mode.units[line], mode)
-                start = points[np.argmax(mode.problem.log_density(points))]
-                found.append(split := climb(mode.problem, start, ROUGH, max_steps=8))
+                found.append(split := self._split(mode, line, max_steps=8))
                 if count == 1:  # a pair may then have quite another phase than the one line
                     found += shaken(split, (line, count), self.rng)
         return self.worthy(mode, found)
@@ -129,6 +128,30 @@ class Growth:
                     break
             else:
                 return mode
+
+    def _as_three(self, mode: Mode, pair: tuple[int, int]) -> list[Mode]:
+        """Modes with a doubtful pair rearranged together with its nearest line, or a new one."""
+        count, frequency = len(mode.units), mode.fit.terms[:, FREQUENCY]
+        distance = (
+            np.abs(frequency - frequency[list(pair)].mean())
+            / mode.fit.half_widths[list(pair)].sum()
+        )
+        distance[list(pair)] = np.inf
+        modes = (
+            shaken(mode, (*pair, int(np.argmin(distance))), self.rng) if distance.min() < 2 else []
+        )
+        if count + 1 < len(self.log_order):
+            more = self._split(mode, pair[1], max_steps=0)
+            modes += shaken(more, (*pair, count), self.rng)
+        return modes
+
+    def _split(self, mode: Mode, line: int, max_steps: int) -> Mode:
+        point = self._with_room(mode.point, 1)
+        points = splits(
+            mode.problem, point, self.anatomy.units(len(point))[-1], mode.units[line], mode
+        )
+        start = points[np.argmax(mode.problem.log_density(points))]
+        return climb(mode.problem, start, ROUGH, max_steps)
 
     def _without(self, mode: Mode, line: int) -> Mode:
         point = np.delete(mode.point, mode.units[line].coordinates)

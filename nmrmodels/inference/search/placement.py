@@ -1,5 +1,7 @@
 """Adding lines to a mode, where its residual asks for them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -81,27 +83,30 @@ def doubtful_pairs(mode: Mode) -> list[tuple[int, int]]:
     return pairs
 
 
-def shaken(mode: Mode, pair: tuple[int, int], rng: np.random.Generator) -> list[Mode]:
-    """Modes from scattering two overlapping lines, which can often fit in several ways.
+def shaken(mode: Mode, lines: Sequence[int], rng: np.random.Generator) -> list[Mode]:
+    """Modes from scattering some overlapping lines, which can often fit in several ways.
 
-    One way is for both to coincide, with large amplitudes of opposite sign.
+    One way is for them to coincide, with large amplitudes of opposite sign.
     """
-    anatomy, fit, units = mode.problem.anatomy, mode.fit, [mode.units[index] for index in pair]
+    anatomy, fit, units = mode.problem.anatomy, mode.fit, [mode.units[index] for index in lines]
     terms = [unit.terms[0] for unit in units]
     frequency, width = fit.terms[terms, layout.FREQUENCY], fit.half_widths[terms]
-    scatter = np.repeat([0.05, 1.0], 96)
+    families = [0.05, 1.0] if len(lines) == 2 else [0.4, 0.7, 0.7, 1.0]
+    scatter = np.repeat(families, 96)
     centre = frequency.mean() + 0.4 * width.mean() * rng.standard_normal(len(scatter))
     log_decay = np.log(np.pi * width.mean()) + 0.6 * rng.standard_normal(len(scatter))
     points = np.tile(mode.point, (len(scatter), 1))
     for unit in units:
         shift, stretch = scatter * rng.standard_normal((2, len(scatter)))
         aim(mode.problem, points, unit, centre + width.mean() * shift, np.exp(log_decay + stretch))
-    if anatomy.phase is not None and len(mode.present) == 2:  # nothing else holds the phase
+    if anatomy.phase is not None and len(mode.present) == len(
+        lines
+    ):  # nothing else holds the phase
         points[:, anatomy.phase] = anatomy.draws[: len(points), anatomy.phase]
-    values = mode.problem.log_density(points).reshape(2, -1)
+    values = mode.problem.log_density(points).reshape(len(families), -1)
     return [
         climb(mode.problem, family[np.argmax(value)], max_steps=12)
-        for family, value in zip(np.split(points, 2), values, strict=True)
+        for family, value in zip(np.split(points, len(families)), values, strict=True)
         if value.max() > mode.log_density - DOUBTFUL
     ]
 
