@@ -22,6 +22,7 @@ def dynesty_evidence(log_likelihood, signal, live_points=500, seed=0):
         from_unit_cube,
         2 * m + 1,
         nlive=live_points,
+        sample="rwalk",  # several times quicker here than the default, uniform sampling
         rstate=np.random.default_rng(seed),
     )
     sampler.run_nested(print_progress=False)
