@@ -38,7 +38,7 @@ def test_nuts_and_smc_agree_on_a_doublet():
 def test_pymc_samples_a_built_in_model():
     model = nm.lines_model(three_lines(), [(-215, -205), (45, 50), (52, 60)], priors={"delay": 0})
     idata = pm.sample(
-        200, tune=300, model=model, chains=2, cores=2, random_seed=0, progressbar=False
+        200, tune=300, model=model, chains=2, cores=1, random_seed=0, progressbar=False
     )
     assert_covers(nm.summary(nm.recover(idata, model, random_seed=0)), THREE | {"phase": [0.7] * 3})
 

@@ -17,6 +17,7 @@ from nmrmodels.inference.search.growth import Growth
 from nmrmodels.inference.search.optimise import Mode, climb
 from nmrmodels.inference.smc.bridge import bridge_evidence
 
+_POOR_EVIDENCE = 0.2
 _FEWEST_DRAWS = 10  # in each chain, for a count to be described
 
 
@@ -43,12 +44,15 @@ def jump_between_orders(tables: Tables, growth: Growth, mode: Mode, chains: Chai
         points = tables.points(sampler.states_with(count, chains.draws), chains.rng)
         orders.draws[count] = tables.anatomy, np.array(np.split(points, chains.count))
 
-    mode, anchor = sampler.mode, len(sampler.mode.units)
+    anchor = len(sampler.mode.units)
+    modes = [mode for mode in (sampler.mode, *sampler.rivals) if len(mode.units) == anchor]
     if anchor not in orders.draws or visits[anchor] < visits.max() / 4:
-        anchor = int(np.argmax(visits))
-        last_points = orders.draws[anchor][1][:, -1]
-        mode = max((climb(mode.problem, point) for point in last_points), key=growth.merit)
-    estimates, error = _evidence(mode, orders.draws[anchor][1], chains)
+        anchor, modes = int(np.argmax(visits)), []
+    points = orders.draws[anchor][1]
+    estimates, error = _evidence(modes, points, chains) if modes else (np.zeros(1), np.inf)
+    if error > _POOR_EVIDENCE:  # the draws lie about other modes
+        modes += [climb(mode.problem, point, max_steps=12) for point in points[:, -1]]
+        estimates, error = _evidence(modes, points, chains)
     orders.chain_scatter = estimates - estimates.mean()
     for count in np.flatnonzero(visits).tolist():
         log_odds = np.log(visits[count] / visits[anchor])
@@ -78,10 +82,10 @@ def sample_each_order(
     return orders
 
 
-def _evidence(mode: Mode, points: NDArray, chains: Chains) -> tuple[NDArray, float]:
-    if not mode.units:  # the line's parameters that all share are idle, and integrate to 1
-        anatomy = mode.problem.anatomy
+def _evidence(modes: list[Mode], points: NDArray, chains: Chains) -> tuple[NDArray, float]:
+    if not modes[0].units:  # the line's parameters that all share are idle, and integrate to 1
+        anatomy = modes[0].problem.anatomy
         if not anatomy.moves_shared.any():
             parameters = anatomy.target.parameters(points[:, 0])
             return anatomy.target.add_likelihood(parameters) - parameters.log_prior, 0.0
-    return bridge_evidence(mode, points, chains)
+    return bridge_evidence(modes, points, chains)

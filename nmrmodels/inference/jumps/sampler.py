@@ -31,7 +31,7 @@ class JumpSampler:
     def __init__(self, tables: Tables, growth: Growth, mode: Mode, chains: Chains) -> None:
         self.tables, self.growth, self.mode, self.chains = tables, growth, mode, chains
         self.priors = tables.priors(growth.log_order)
-        self._rivals: list[Mode] = []
+        self.rivals: list[Mode] = []
         self._walkers: list[Chain] = []
 
     @property
@@ -54,12 +54,12 @@ class JumpSampler:
         merit = self.growth.merit
         for attempts_left in range(3, -1, -1):
             speed_up_near(self.mode)
-            self._rivals = self.growth.rivals(self.mode)
-            best = max([self.mode, *self._rivals], key=merit)
+            self.rivals = self.growth.rivals(self.mode)
+            best = max([self.mode, *self.rivals], key=merit)
             if attempts_left and merit(best) > merit(self.mode) + 3:
                 self.mode = self.growth.improve(best)
                 continue
-            guide = make_guide(self.tables, self.priors, self.mode, self._rivals)
+            guide = make_guide(self.tables, self.priors, self.mode, self.rivals)
             self._walkers = [
                 Chain(self.tables, self.priors, guide, self.mode, rng) for rng in self.chains.rngs
             ]
@@ -110,8 +110,8 @@ class JumpSampler:
             if count in walker.counts
         ]
         visited = [climb(self.mode.problem, point, ROUGH, max_steps=12) for point in points]
-        self._rivals = self.growth.worthy(self.mode, self._rivals + visited)
-        guide = make_guide(self.tables, self.priors, self.mode, self._rivals)
+        self.rivals = self.growth.worthy(self.mode, self.rivals + visited)
+        guide = make_guide(self.tables, self.priors, self.mode, self.rivals)
         for walker in self._walkers:
             walker.follow(guide)
 

@@ -20,9 +20,12 @@ def serve() -> None:
             reply = pickle.dumps((pickle.loads(calls.get())(), None))
         except Exception as error:
             reply = pickle.dumps((None, f"{type(error).__name__}: {error}"))
-        sys.stdout.flush()
-        replies.write(reply)
-        replies.flush()
+        try:
+            sys.stdout.flush()
+            replies.write(reply)
+            replies.flush()
+        except BrokenPipeError:  # the parent died, and `_listen` has yet to notice
+            os._exit(0)
 
 
 def _listen(requests: BinaryIO, calls: queue.SimpleQueue[bytes]) -> None:

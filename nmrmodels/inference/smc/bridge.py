@@ -15,14 +15,14 @@ from nmrmodels.inference.smc.reference import Reference
 _GOOD_ENOUGH = 0.08
 
 
-def bridge_evidence(mode: Mode, points: NDArray, chains: Chains) -> tuple[NDArray, float]:
+def bridge_evidence(modes: list[Mode], points: NDArray, chains: Chains) -> tuple[NDArray, float]:
     """Each chain's log evidence and their mean's error, from draws over (chain, draw, coordinate).
 
-    The fit to `mode` needs to cover only part of the posterior: the draws tell how large a part.
+    The fit to `modes` needs to cover only part of the posterior: the draws tell how large a part.
     Where it covers next to nothing, the answer is Laplace's value, with an infinite error.
     """
-    reference = reference_for([mode], chains.rng)
-    answers = [(np.full(len(points), mode.score), np.inf), _bridge(reference, points, chains)]
+    reference = reference_for(modes, chains.rng)
+    answers = [(np.full(len(points), modes[0].score), np.inf), _bridge(reference, points, chains)]
     if answers[-1][1] > _GOOD_ENOUGH and (half := points.shape[1] // 2):
         # Fitting and testing on the same draws would bias the estimate.
         reference = reference.refit(np.concatenate(points[:, :half]), chains.rng)
