@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.inference.search.placement import aim
+from nmrmodels.inference.smc.moves import weigh
 from nmrmodels.inference.smc.reference import Patch, Reference, with_floor
 from nmrmodels.inference.smc.student import Student, StudentMixture, log_sum_exp
 from nmrmodels.inference.tempering import next_temperature
@@ -25,10 +26,11 @@ def reference_for(modes: list[Mode], rng: np.random.Generator) -> Reference:
     if len(patches) == 1:
         return reference
 
-    points, valid = reference.draw(100 * len(patches), rng)
-    parts = reference.log_parts(points[valid])
-    target = modes[0].problem.anatomy.target.log_density(points[valid])
-    log_mass = log_sum_exp((parts + (target - 2 * log_sum_exp(parts))[:, None]).T)
+    particles = weigh(reference, *reference.draw(100 * len(patches), rng))
+    if not np.isfinite(particles.log_weight).any():  # so tangled that every draw was void
+        return reference
+    log_shares = particles.log_parts - log_sum_exp(particles.log_parts)[:, None]
+    log_mass = log_sum_exp(log_shares.T + particles.log_weight)
     return Reference(patches, with_floor(np.exp(log_mass - log_mass.max())), wanderers)
 
 

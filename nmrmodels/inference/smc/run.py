@@ -35,7 +35,10 @@ def run_smc(
     # Fresh draws are cheap beside moves, and they set the evidence's error.
     particles = weigh(reference, *reference.draw(2 * n_particles, rng))
     if not np.isfinite(particles.log_weight).any():
-        raise ValueError("the model's log density is -inf all around its mode: check its priors")
+        raise ValueError(
+            "no draw about the model's mode is usable: check its priors, or if it has dozens "
+            "of overlapping lines, use find_resonances"
+        )
     temperature = log_evidence = variance = 0.0
     stage, step = 0, 0.7
     while temperature < 1:
