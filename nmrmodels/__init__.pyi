@@ -2,6 +2,7 @@ from .components import Basis as Basis
 from .components import Lines as Lines
 from .components import Offset as Offset
 from .components import Solvent as Solvent
+from .core.noise import Noise as Noise
 from .fid import as_fid as as_fid
 from .inference.find import find_resonances as find_resonances
 from .inference.grids import frequency_posterior as frequency_posterior
@@ -15,6 +16,7 @@ from .inference.sampling import sample as sample
 from .inference.series.fitting import SeriesResult as SeriesResult
 from .inference.series.fitting import fit_series as fit_series
 from .io import read as read
+from .potential import marginal as marginal
 from .models.lines import lines_model as lines_model
 from .models.multiplet import Multiplet as Multiplet
 from .models.ratio import ratio_model as ratio_model
@@ -27,7 +29,6 @@ from .plots.order import plot_order as plot_order
 from .plots.ratio import plot_ratio as plot_ratio
 from .plots.series import plot_series as plot_series
 from .plots.solvent import plot_solvent as plot_solvent
-from .potential import marginal as marginal
 from .results.checks import FitWarning as FitWarning
 from .results.comparison import compare as compare
 from .results.layout import load as load

@@ -2,18 +2,43 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
+from scipy.special import logsumexp
 
-from nmrmodels.likelihood import design as layout
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.columns.base import Columns
+from nmrmodels.core.columns.functions import ComputedFunctions, ConstantFunctions
+from nmrmodels.core.columns.solvent import SolventColumns
+from nmrmodels.measurement import Measurement
+from nmrmodels.priors import log_prior_of_counts
+
+_MAX_SOLVENT_ORDER = 64  # the sum over orders costs its cube
+_POINTS_PER_SOLVENT_TERM = 4  # with fewer, the solvent alone could fit the FID
+
+
+class Block(NamedTuple):
+    """A kind of column, and the symbolic values of its parameters."""
+
+    columns: Columns
+    parameters: Sequence[Any]
+
+
+class BetaSource(Protocol):
+    def __call__(self, name: str, given: Any) -> Any:
+        """`given`, or if that is None the inferred β of this name."""
 
 
 class Component:
     """Something whose real amplitudes `marginal` integrates out. Add components with ``+``."""
+
+    def block(self, measurement: Measurement, beta: BetaSource) -> Block:
+        raise NotImplementedError
 
     def parts(self) -> tuple["Component", ...]:
         return (self,)
@@ -77,20 +102,20 @@ class Lines(Component):
         sizes = [1 if pattern is None else len(pattern[1]) for pattern in self.patterns]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    def terms(self, beta: Any) -> TensorVariable:
-        """The kernels' table, with a row for each sinusoid."""
+    def terms(self, beta: Any, added_decay: float) -> TensorVariable:
+        """The solvers' table, with a row for each sinusoid and the line broadening taken off."""
         columns = {
-            layout.FREQUENCY: pt.atleast_1d(as_float(self.frequency)),
-            layout.DECAY: self.decay,
-            layout.GAUSSIAN: 0.0 if self.gaussian is None else self.gaussian,
-            layout.WEIGHT: 1.0 if self.proportions is None else self.proportions,
-            layout.STARTS_LINE: 1.0,
-            layout.PHASE: 0.0 if self.phase is None else self.phase,
-            layout.DELAY: self.delay,
-            layout.OWN_PHASE: 1.0 if self.phase is None else 1 - as_float(self.shares_phase),
-            layout.BETA: beta,
+            slot.FREQUENCY: pt.atleast_1d(as_float(self.frequency)),
+            slot.DECAY: as_float(self.decay) - added_decay,
+            slot.GAUSSIAN: 0.0 if self.gaussian is None else self.gaussian,
+            slot.WEIGHT: 1.0 if self.proportions is None else self.proportions,
+            slot.STARTS_LINE: 1.0,
+            slot.PHASE: 0.0 if self.phase is None else self.phase,
+            slot.DELAY: self.delay,
+            slot.OWN_PHASE: 1.0 if self.phase is None else 1 - as_float(self.shares_phase),
+            slot.BETA: beta,
         }
-        values = [as_float(columns[index]) for index in range(layout.N_COLUMNS)]
+        values = [as_float(columns[index]) for index in range(slot.N_FIELDS)]
         if any(value.ndim > 1 for value in values):
             raise ValueError("the parameters of Lines must be scalars, or vectors over the lines")
         zeros = pt.add(*(pt.zeros_like(value) for value in values if value.ndim))
@@ -102,12 +127,12 @@ class Lines(Component):
             offsets, weights = zip(*patterns, strict=True)
             spread = np.eye(len(patterns))[line]
             values = [(spread * value).sum(-1) for value in values]
-            values[layout.FREQUENCY] += pt.concatenate([as_float(offset) for offset in offsets])
-            values[layout.WEIGHT] *= pt.concatenate([as_float(weight) for weight in weights])
-            values[layout.STARTS_LINE] *= np.diff(line, prepend=-1)
+            values[slot.FREQUENCY] += pt.concatenate([as_float(offset) for offset in offsets])
+            values[slot.WEIGHT] *= pt.concatenate([as_float(weight) for weight in weights])
+            values[slot.STARTS_LINE] *= np.diff(line, prepend=-1)
         if self.proportions is not None:
             first = pt.eq(pt.cumsum(pt.ones_like(values[0])), 1)
-            values[layout.STARTS_LINE] = first.astype("float64")
+            values[slot.STARTS_LINE] = first.astype("float64")
         return pt.stack(values, axis=-1)
 
 
@@ -117,7 +142,8 @@ class Solvent(Component):
 
     A_c and A_s are real polynomials. Their numbers of terms, from 1 to `max_order`, are
     summed out under the priors `n_cos` and `n_sin`, by default exp(-n). With the default
-    `frequency` and `decay` the solvent is a complex trend.
+    `frequency` and `decay` the solvent is a complex trend. The prior of each term's amplitude is
+    `taper` times as wide as that of the term before.
     """
 
     frequency: Any = 0.0
@@ -127,6 +153,21 @@ class Solvent(Component):
     n_cos: Any = None
     n_sin: Any = None
     beta: Any = None
+    taper: Any = 1.0
+
+    def block(self, measurement: Measurement, beta: BetaSource) -> Block:
+        if not 1 <= self.max_order <= _MAX_SOLVENT_ORDER:
+            raise ValueError(
+                f"max_order must be from 1 to {_MAX_SOLVENT_ORDER}, not {self.max_order}"
+            )
+        orders = 1 + np.arange(min(self.max_order, measurement.fid.size // _POINTS_PER_SOLVENT_TERM))
+        log_prior = np.add.outer(
+            log_prior_of_counts("n_cos", self.n_cos, orders),
+            log_prior_of_counts("n_sin", self.n_sin, orders),
+        )
+        decay = as_float(self.decay) - measurement.whitening.noise.added_decay
+        parameters = [self.frequency, decay, beta("solvent_beta", self.beta), self.taper]
+        return Block(SolventColumns(log_prior - logsumexp(log_prior)), parameters)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,6 +175,14 @@ class Offset(Component):
     """A complex constant, and a complex error in the first point alone."""
 
     beta: Any = None
+
+    def block(self, measurement: Measurement, beta: BetaSource) -> Block:
+        observation, count = measurement.whitening.observation, measurement.fid.size
+        functions = np.array([np.ones(count), np.eye(1, count)[0]], complex)
+        if observation.bins is not None:  # the first point is flat in bins, so the baseline has it
+            functions = functions[: int(0 in observation.bins)]
+        columns = ConstantFunctions(observation, observation.pick(functions), True, "offset")
+        return Block(columns, [beta("offset_beta", self.beta) for _ in functions])
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +206,20 @@ class Basis(Component):
     own_phase: bool = False
     beta: Any = None
 
-    def channels(self) -> TensorVariable:
+    def block(self, measurement: Measurement, beta: BetaSource) -> Block:
+        values, whitening, n_points = self._channels(), measurement.whitening, measurement.fid.size
+        count, _, length = shape_of(values)
+        if length != n_points + measurement.n_skipped:
+            raise ValueError(f"Basis has {length} points, and the FID {n_points + measurement.n_skipped}")
+        values = values[..., measurement.n_skipped :] / whitening.apodisation
+        betas = [beta("basis_beta", self.beta)] * count
+        if not all(isinstance(source, Constant) for source in graph_inputs([values])):
+            return Block(ComputedFunctions(count, n_points, self.own_phase), [*betas, values.ravel()])
+        real, imag = values.eval(mode="FAST_COMPILE").transpose(1, 0, 2)
+        picked = whitening.observation.pick(real + 1j * imag)
+        return Block(ConstantFunctions(whitening.observation, picked, self.own_phase), betas)
+
+    def _channels(self) -> TensorVariable:
         """The values, of shape (function, channel, time)."""
         real, imag = pt.as_tensor(self.real), self.imag
         if imag is None and isinstance(self.real, np.ndarray):
@@ -170,12 +232,8 @@ class Basis(Component):
         return pt.stack([pt.atleast_2d(as_float(real)), pt.atleast_2d(as_float(imag))], axis=1)
 
 
-@dataclass(frozen=True, eq=False)
-class SharedShape(Component):
-    """An envelope that multiplies every line: real parts of its coefficients, then imaginary."""
-
-    coefficients: Any
-    n_terms: int
+def shape_of(value: TensorVariable) -> tuple[int, ...]:
+    return tuple(int(size) for size in value.shape.eval(mode="FAST_COMPILE"))
 
 
 def as_float(value: Any) -> TensorVariable:

@@ -9,6 +9,8 @@ from pymc.distributions.continuous import (
     bounded_cont_transform,
 )
 from pymc.distributions.dist_math import check_parameters
+from pytensor.link.numba.dispatch.basic import numba_njit
+from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
 
@@ -22,6 +24,15 @@ class LogUniformRV(RandomVariable):
     def rng_fn(cls, rng: Any, lower: Any, upper: Any, shift: Any, size: Any) -> Any:
         ratio = (upper + shift) / (lower + shift)
         return (lower + shift) * ratio ** rng.uniform(size=size or ratio.shape) - shift
+
+
+@numba_core_rv_funcify.register(LogUniformRV)
+def _numba_draw(op: LogUniformRV, node: Any) -> Any:
+    @numba_njit
+    def draw(rng: Any, lower: float, upper: float, shift: float) -> float:
+        return (lower + shift) * ((upper + shift) / (lower + shift)) ** rng.random() - shift
+
+    return draw
 
 
 class LogUniform(BoundedContinuous):

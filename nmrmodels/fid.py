@@ -66,7 +66,7 @@ def as_fid(
 
 
 def single_trace(fid: xr.DataArray) -> xr.DataArray:
-    """Check that `fid` is one usable trace, and return it over ``time`` alone."""
+    """Check that `fid` is one usable trace, complex or real, and return it over ``time`` alone."""
     if not isinstance(fid, xr.DataArray) or "time" not in fid.coords:
         raise TypeError(
             "expected an FID with a time coordinate: make one with nm.read(path) "
@@ -78,7 +78,7 @@ def single_trace(fid: xr.DataArray) -> xr.DataArray:
             f"this FID is a series with sizes {dict(fid.sizes)}: pick one trace, as in "
             f"fid.isel({trace.dims[0]}=0), or analyse them all with nm.fit_series"
         )
-    _check_samples(trace.values)
+    _check_samples(trace.values, allow_real=not np.iscomplexobj(trace))
     _sample_times(trace.size, None, trace["time"].values, 0.0)
     return trace
 
@@ -114,7 +114,7 @@ def dwell_time(time: NDArray) -> float:
 def sweep(fid: xr.DataArray) -> Window:
     """The lowest and highest frequency that the FID can hold, in Hz from the carrier."""
     half = 0.5 / dwell_time(fid["time"].values)
-    return -half, half
+    return -half if np.iscomplexobj(fid) else 0.0, half
 
 
 def to_ppm(hertz: Any, fid: xr.DataArray) -> Any:
@@ -153,7 +153,7 @@ def check_unit(unit: str, fid: xr.DataArray) -> None:
         raise ValueError("ppm needs the spectrometer frequency: give mhz= to read or as_fid")
 
 
-def _check_samples(samples: NDArray) -> None:
+def _check_samples(samples: NDArray, allow_real: bool = False) -> None:
     if samples.ndim == 0 or samples.size == 0:
         raise ValueError("the FID is empty")
     if samples.dtype.kind not in "iufc":
@@ -163,9 +163,10 @@ def _check_samples(samples: NDArray) -> None:
         raise ValueError(f"the FID has {count} non-finite values (NaN or infinity)")
     if not samples.any():
         raise ValueError("the FID is all zeros")
-    if not samples.imag.any():
+    if not (allow_real or samples.imag.any()):
         raise ValueError(
-            "the FID is real-only: quadrature (complex) data are needed, as real + 1j * imaginary"
+            "the FID is real-only: quadrature (complex) data are needed, as real + 1j * imaginary. "
+            "For data that have one channel only, give the models a real xarray.DataArray over time"
         )
     if samples.shape[-1] < MIN_POINTS:
         raise ValueError(f"the FID has {samples.shape[-1]} points; {MIN_POINTS} are the fewest")

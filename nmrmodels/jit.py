@@ -12,15 +12,19 @@ import numba
 # All of fastmath except "no NaN" and "no infinity": both mean a rejected point here.
 _FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
 
-_LIKELIHOOD = Path(__file__).parent / "likelihood"
+_CORE = Path(__file__).parent / "core"
+_KERNELS = _CORE / "kernels"
+_CONSTANTS = (_CORE / "parameters.py", _CORE / "columns" / "solvent.py")  # frozen into kernels
+
+IS_ENABLED = not numba.config.DISABLE_JIT
 
 
 @cache
-def source_version(folder: Path = _LIKELIHOOD) -> int:
+def source_version(folder: Path = _KERNELS) -> int:
     """A number that changes with any kernel that the kernels in `folder` can call."""
-    files = sorted({*_LIKELIHOOD.glob("*.py"), *folder.glob("*.py")})
-    sources = (file.read_bytes() for file in files)
-    digest = hashlib.sha256(b"".join(text for text in sources if b"nmrmodels.jit" in text))
+    files = sorted({*_KERNELS.glob("*.py"), *folder.glob("*.py")})
+    sources = [text for file in files if b"nmrmodels.jit" in (text := file.read_bytes())]
+    digest = hashlib.sha256(b"".join([*sources, *(file.read_bytes() for file in _CONSTANTS)]))
     return int(digest.hexdigest()[:8], 16)
 
 
@@ -38,6 +42,8 @@ def inner_kernel(function: Callable) -> Any:
 
 
 def _compile(function: Callable, **options: bool) -> Any:
+    if not IS_ENABLED:
+        return function
     # Numba's cache watches a function's own file, but not those of the functions it calls.
     function.__qualname__ += f"_{source_version(Path(function.__code__.co_filename).parent)}"
     compiled = numba.njit(function, error_model="numpy", fastmath=_FASTMATH, **options)

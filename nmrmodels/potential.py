@@ -1,7 +1,7 @@
 """`marginal`: from components and an FID to a model's log-potential."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,51 +9,33 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
-from pytensor.graph import Apply
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from nmrmodels.components import (
-    Basis,
-    Component,
-    Lines,
-    Offset,
-    SharedShape,
-    Solvent,
-    Sum,
-    as_float,
-)
-from nmrmodels.fid import (
-    Window,
-    after_ringing,
-    check_unit,
-    is_evenly_spaced,
-    single_trace,
-    to_hertz,
-)
-from nmrmodels.likelihood import design as layout
-from nmrmodels.likelihood.build import Structure, make_design
-from nmrmodels.likelihood.design import Design
-from nmrmodels.likelihood.envelopes import shared_shape, tallest_peak_decay
-from nmrmodels.likelihood.op import MarginalLikelihood, log_potential
-from nmrmodels.likelihood.region import baseline_functions, region_bins, to_bins
-from nmrmodels.priors import declare, default_beta, log_prior_of_counts
-
-_MAX_SOLVENT_ORDER = 64
+from nmrmodels.components import Block, Component, Lines, Offset, Solvent, Sum, as_float, shape_of
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.columns.functions import ConstantFunctions
+from nmrmodels.core.columns.lines import LineColumns
+from nmrmodels.core.columns.solvent import SolventColumns
+from nmrmodels.core.description import Description
+from nmrmodels.core.envelope import Envelope
+from nmrmodels.core.noise import Noise
+from nmrmodels.core.op import log_potential
+from nmrmodels.core.solvers.compiled import solver_for
+from nmrmodels.fid import Window
+from nmrmodels.measurement import Measurement
+from nmrmodels.priors import declare, declare_shape_error, default_beta
 
 
-@dataclass
-class Observation:
+@dataclass(frozen=True, eq=False)
+class Marginal:
     """What a potential knows beyond its graph, for samplers and results."""
 
+    name: str
     fid: xr.DataArray
-    design: Design
-    structure: Structure
-    region: Window | None
-    extra_kinds: list[str]  # "baseline", "offset" or "basis", for each extra function
-    line_of_term: NDArray | None
-    line_names: list[Any] | None
-    settings: dict[str, Any] = field(default_factory=dict)
+    description: Description
+    line_of_term: NDArray | None  # None where each term is a line
+    line_names: tuple[Any, ...] | None
+    settings: Mapping[str, Any]
 
 
 def marginal(
@@ -66,6 +48,9 @@ def marginal(
     noise_sample: ArrayLike | None = None,
     region: Window | None = None,
     unit: str = "Hz",
+    noise: Noise | None = None,
+    shape_error: Any = 0,
+    amplitudes: str = "signed",
 ) -> TensorVariable:
     """Add an FID's likelihood, with all amplitudes integrated out, to the model in context.
 
@@ -77,6 +62,8 @@ def marginal(
     components
         A sum of `Lines`, `Solvent`, `Offset` and `Basis`; None for noise alone. Each kind
         of component with no `beta` gets one that is inferred.
+    observed
+        The FID. A real array, such as ``fid.real``, is compared with the signal's real part.
     sigma
         The noise level of each channel. By default it is integrated out under a 1/σ prior.
     rho
@@ -86,184 +73,118 @@ def marginal(
     region, unit
         Model only the Fourier bins in this window, in ``"Hz"`` or ``"ppm"``. A baseline
         takes up the tails of lines outside it.
+    noise
+        How the noise is apodised or coloured; by default it is white.
+    shape_error
+        The share ε of each strong peak's area that may depart from the lines' shape: a number,
+        an expression, or ``"auto"`` to infer it.
+    amplitudes : {"signed", "positive"}
+        Whether the prior of the real amplitudes of `Lines` and `Basis` is cut at zero.
     """
-    whole = single_trace(observed)
-    fid = after_ringing(whole) if region is None else whole
-    check_unit(unit, fid)
     if not isinstance(components, Component | None):
         raise TypeError(f"components must be Lines, Solvent, Offset or Basis, not {components!r}")
-    builder = _Builder(name, fid, (components or Sum()).parts())
-    structure = builder.structure
-    structure.integrate_sigma, structure.correlated = sigma is None, rho is not None
-    if noise_sample is not None:
-        structure.noise_sample = _checked_noise(noise_sample)
-    window = None if region is None else to_hertz(region, fid, unit)
-    if window:
-        builder.add_region(window)
-    builder.add_offset()
-    builder.add_bases(whole.size)
-    solvent, shape, terms = builder.solvent(), builder.shape(), builder.terms()
+    return add_marginal(
+        name,
+        (components or Sum()).parts(),
+        Measurement.of(observed, region, unit, noise),
+        sigma=sigma,
+        rho=rho,
+        noise_sample=noise_sample,
+        shape_error=shape_error,
+        amplitudes=amplitudes,
+    )
 
-    head = [0.0 if sigma is None else sigma, 0.0 if rho is None else rho, *solvent]
-    pieces = [*head, *shape, *builder.extra_betas, *builder.basis_values]
+
+def add_marginal(
+    name: str,
+    parts: Sequence[Component],
+    measurement: Measurement,
+    *,
+    sigma: Any,
+    rho: Any,
+    noise_sample: ArrayLike | None,
+    shape_error: Any,
+    amplitudes: str,
+    envelope: tuple[Envelope, Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> TensorVariable:
+    """`marginal`, with an `envelope` and its coefficients, and `settings` for the result."""
+    observation, beta = measurement.whitening.observation, _Betas(name)
+    if not isinstance(amplitudes, str) or amplitudes not in ("signed", "positive"):
+        raise ValueError(f'amplitudes must be "signed" or "positive", not {amplitudes!r}')
+    if observation.is_real and rho is not None:
+        raise ValueError("real data have one channel, so there is no correlation ρ to infer")
+    for kind in (Offset, Solvent):
+        if (count := sum(isinstance(part, kind) for part in parts)) > 1:
+            raise ValueError(f"a model can hold one {kind.__name__}, not {count}")
+
+    functions, baseline_beta = measurement.baseline
+    blocks = [Block(ConstantFunctions(observation, functions, True, "baseline"), [baseline_beta])]
+    blocks += [part.block(measurement, beta) for part in parts if not isinstance(part, Lines)]
+    extras = [x.columns for x in blocks if x.columns.n_parameters and not isinstance(x.columns, SolventColumns)]
+    lines = [part for part in parts if isinstance(part, Lines)]
+    tables = [x.terms(beta("beta", x.beta), measurement.whitening.noise.added_decay) for x in lines]
+    shape, coefficients = envelope or (Envelope.flat(), np.zeros(0))
+    line_columns = LineColumns(shape, any(part.gaussian is not None for part in lines))
+    misshapen = declare_shape_error(shape_error, beta.label("shape_error"))
+
+    description = Description(
+        values=measurement.fid.values,
+        whitening=measurement.whitening,
+        extras=tuple(extras),
+        solvent=next((x.columns for x in blocks if isinstance(x.columns, SolventColumns)), None),
+        lines=line_columns,
+        correlated=rho is not None,
+        integrate_sigma=sigma is None,
+        noise_sample=_checked_noise(noise_sample, observation.is_real),
+        shape_error=measurement.shape_error() if misshapen else None,
+        positive=amplitudes == "positive",
+    )
+    parameters = dict([*blocks, Block(line_columns, [coefficients])])
+    pieces = [0.0 if sigma is None else sigma, 0.0 if rho is None else rho, *(misshapen or (0.0, 0.0))]
+    pieces += [piece for block in description.blocks for piece in parameters[block]]
     shared = pt.concatenate([pt.atleast_1d(as_float(piece)) for piece in pieces])
-    design = make_design(builder.time, builder.data, structure)
-    about = Observation(fid, design, structure, window, builder.extra_kinds, *builder.labels())
-    return pm.Potential(name, log_potential(design, shared, terms, about))
+    terms = pt.concatenate(tables or [pt.constant(np.zeros((0, slot.N_FIELDS)))])
+    stated = shape_error if isinstance(shape_error, str | int | float) else "declared"
+    settings = {**(settings or {}), "shape_error": stated, "amplitudes": amplitudes}
+    source = Marginal(name, measurement.fid, description, *_labels(lines, tables), settings)
+    return pm.Potential(name, log_potential(solver_for(description), shared, terms, source))
 
 
-def find_potential(model: pm.Model) -> tuple[TensorVariable, Apply]:
-    """The model's `marginal` potential, and the node of its Op."""
-    found = [
-        (potential, variable.owner)
-        for potential in model.potentials
-        for variable in ancestors([potential], blockers=model.free_RVs)
-        if variable.owner and isinstance(variable.owner.op, MarginalLikelihood)
-    ]
-    if len(found) != 1:
-        raise ValueError(
-            f"this needs a model with exactly one nm.marginal(...), and it has {len(found)}; "
-            "pm.sample takes any model"
-        )
-    return found[0]
+class _Betas:
+    """The β that each kind of component of one marginal gets if it is given none."""
+
+    def __init__(self, marginal_name: str) -> None:
+        self._marginal_name, self._inferred = marginal_name, dict[str, TensorVariable]()
+
+    def __call__(self, name: str, given: Any) -> Any:
+        if given is None and name not in self._inferred:
+            self._inferred[name] = declare(self.label(name), default_beta())
+        return self._inferred[name] if given is None else given
+
+    def label(self, name: str) -> str:
+        model = pm.modelcontext(None)
+        return f"{self._marginal_name}_{name}" if model.name_for(name) in model.named_vars else name
 
 
-class _Builder:
-    """Sorts components into a `Structure` and the symbolic parameters that go with it."""
-
-    def __init__(self, name: str, fid: xr.DataArray, parts: tuple[Component, ...]) -> None:
-        self.name, self.parts, self.structure = name, parts, Structure()
-        self.time, self.data = fid["time"].values, fid.values
-        self.extra_kinds: list[str] = []
-        self.extra_betas: list[Any] = []
-        self.basis_values: list[TensorVariable] = []
-        self._inferred_betas: dict[str, TensorVariable] = {}
-
-    def add_region(self, window: Window) -> None:
-        if not is_evenly_spaced(self.time):
-            raise ValueError("a region needs evenly spaced sample times")
-        if self.structure.correlated:
-            raise ValueError(
-                "correlated noise links each frequency to its mirror image, so ρ needs the "
-                "whole spectrum: drop either the region or the correlation"
-            )
-        bins = self.structure.bins = region_bins(self.time, *window)
-        self._add_fixed("baseline", *baseline_functions(self.data, bins))
-        self.data = to_bins(self.data, bins)
-
-    def add_offset(self) -> None:
-        offset, bins = self._only(Offset), self.structure.bins
-        if offset is None:
-            return
-        functions = np.array([np.ones(len(self.time)), np.eye(1, len(self.time))[0]], complex)
-        if bins is not None:  # the first point is flat in the bins, so the baseline has it
-            functions = to_bins(functions[: int(0 in bins)], bins)
-        self._add_fixed(
-            "offset", functions, [self._beta("offset_beta", offset.beta) for _ in functions]
-        )
-
-    def add_bases(self, n_observed: int) -> None:
-        for basis in self._all(Basis):
-            values = basis.channels()
-            count, _, n_points = _shape(values)
-            if n_points != n_observed:
-                raise ValueError(f"Basis has {n_points} points, and the FID {n_observed}")
-            values = values[..., n_observed - len(self.time) :]
-            if self.structure.bins is not None:
-                turns = np.outer(np.arange(n_points), self.structure.bins) / n_points
-                matrix = np.exp(-2j * np.pi * turns) / np.sqrt(n_points)
-                both = np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]])
-                values = values.reshape((count, 2 * n_points)) @ both
-            self.structure.basis_own_phase += [basis.own_phase] * count
-            self.extra_kinds += ["basis"] * count
-            self.extra_betas += [self._beta("basis_beta", basis.beta)] * count
-            self.basis_values.append(values.ravel())
-
-    def solvent(self) -> list[Any]:
-        solvent = self._only(Solvent)
-        if solvent is None:
-            return [0.0, 0.0, 1.0]
-        if self.structure.bins is not None:
-            raise ValueError(
-                "a solvent cannot be combined with a region. Either drop the region, or choose "
-                "one that leaves the solvent out: its baseline then takes up the solvent's tail"
-            )
-        if not 1 <= solvent.max_order <= _MAX_SOLVENT_ORDER:
-            raise ValueError(
-                f"max_order must be from 1 to {_MAX_SOLVENT_ORDER}, not {solvent.max_order}"
-            )
-        orders = np.arange(1, min(solvent.max_order, len(self.time) // 4) + 1)
-        self.structure.order_log_prior = np.add.outer(
-            log_prior_of_counts("n_cos", solvent.n_cos, orders),
-            log_prior_of_counts("n_sin", solvent.n_sin, orders),
-        )
-        return [solvent.frequency, solvent.decay, self._beta("solvent_beta", solvent.beta)]
-
-    def shape(self) -> list[Any]:
-        shape = self._only(SharedShape)
-        if shape is None:
-            return []
-        if not is_evenly_spaced(self.time):
-            raise ValueError("a shared lineshape needs evenly spaced sample times")
-        spectrum = self.data
-        if self.structure.bins is None:
-            spectrum = np.fft.fftshift(np.fft.fft(self.data))
-        decay = tallest_peak_decay(spectrum, self.time[-1] - self.time[0])
-        self.structure.shape = shared_shape(self.time, decay, shape.n_terms)
-        return [shape.coefficients]
-
-    def terms(self) -> TensorVariable:
-        lines = self._all(Lines)
-        self.structure.gaussian = any(part.gaussian is not None for part in lines)
-        tables = [part.terms(self._beta("beta", part.beta)) for part in lines]
-        self._n_terms = [_shape(table)[0] for table in tables] if len(tables) > 1 else []
-        return pt.concatenate(tables or [pt.constant(np.zeros((0, layout.N_COLUMNS)))])
-
-    def labels(self) -> tuple[NDArray | None, list[Any] | None]:
-        """Each term's line, and the lines' names; None where they are simply numbered."""
-        lines = self._all(Lines)
-        if len(lines) == 1:
-            return lines[0].line_of_term(), None if lines[0].names is None else [*lines[0].names]
-        indices: list[int] = []
-        names: list[Any] = []
-        for part, n_terms in zip(lines, self._n_terms, strict=True):
-            own = part.line_of_term()
-            own = np.arange(n_terms) if own is None else own
-            indices += list(len(names) + own)
-            names += part.names or [str(len(names) + line) for line in range(own[-1] + 1)]
-        return np.array(indices, int), names if any(part.names for part in lines) else None
-
-    def _all[T](self, kind: type[T]) -> list[T]:
-        return [part for part in self.parts if isinstance(part, kind)]
-
-    def _only[T](self, kind: type[T]) -> T | None:
-        found = self._all(kind)
-        if len(found) > 1:
-            raise ValueError(f"a model can hold one {kind.__name__}, not {len(found)}")
-        return found[0] if found else None
-
-    def _add_fixed(self, kind: str, functions: NDArray, betas: Iterable[Any]) -> None:
-        self.structure.fixed_functions += list(functions)
-        self.extra_kinds += [kind] * len(functions)
-        self.extra_betas += list(betas)
-
-    def _beta(self, name: str, given: Any) -> Any:
-        if given is not None:
-            return given
-        if name not in self._inferred_betas:
-            model = pm.modelcontext(None)
-            taken = model.name_for(name) in model.named_vars
-            label = f"{self.name}_{name}" if taken else name
-            self._inferred_betas[name] = declare(label, default_beta())
-        return self._inferred_betas[name]
+def _labels(lines: list[Lines], tables: list[TensorVariable]) -> tuple[NDArray | None, tuple | None]:
+    """Each term's line, and the lines' names; None where they are simply numbered."""
+    if len(lines) == 1:
+        return lines[0].line_of_term(), None if lines[0].names is None else tuple(lines[0].names)
+    indices: list[int] = []
+    names: list[Any] = []
+    for part, table in zip(lines, tables, strict=True):
+        own = part.line_of_term()
+        own = np.arange(shape_of(table)[0]) if own is None else own
+        indices += list(len(names) + own)
+        names += part.names or [str(len(names) + line) for line in range(own[-1] + 1)]
+    return np.array(indices, int), tuple(names) if any(part.names for part in lines) else None
 
 
-def _shape(value: TensorVariable) -> tuple[int, ...]:
-    return tuple(int(size) for size in value.shape.eval(mode="FAST_COMPILE"))
-
-
-def _checked_noise(sample: ArrayLike) -> NDArray:
-    values = np.ravel(sample)
-    if not (np.iscomplexobj(values) and values.any() and np.isfinite(values).all()):
-        raise ValueError("noise_sample must hold finite complex values that are not all zero")
-    return values.astype(complex)
+def _checked_noise(sample: ArrayLike | None, is_real: bool) -> NDArray:
+    if sample is None:
+        return np.zeros(0)
+    values, kind = np.ravel(sample), "real" if is_real else "complex"
+    if not (np.iscomplexobj(values) != is_real and values.any() and np.isfinite(values).all()):
+        raise ValueError(f"noise_sample must hold finite {kind} values that are not all zero")
+    return values

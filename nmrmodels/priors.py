@@ -10,18 +10,26 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from nmrmodels.core.shape_error import LARGEST
 from nmrmodels.distributions import LogUniform
 from nmrmodels.fid import Window
 
 Priors = Mapping[str, Any]
 
-BETA_RANGE = (1e-9, 1.0)
+BETA_RANGE = (1e-9, 1.0)  # 1/β is a signal-to-noise ratio
+
+# Exact lines are the simpler account, and their answers should stand unless the data object.
+# Any misfit that matters outweighs these odds.
+_SHAPE_ERROR_PROBABILITY = 0.05
+_SMALL_SHAPE_ERROR = 1e-3  # below this ε, which good shims hardly reach, its prior is flat
 
 _POSITIVE = (lambda value: value > 0, "positive")
 _NOT_NEGATIVE = (lambda value: value >= 0, "at least 0")
 _FIXED_LIMITS: dict[str, tuple[Callable, str]] = {
     "sigma": _POSITIVE,
     "beta": _POSITIVE,
+    "taper": _POSITIVE,
+    "error": _NOT_NEGATIVE,
     "ratio": _NOT_NEGATIVE,
     "rho": (lambda value: abs(value) < 1, "between -1 and 1"),
 }
@@ -45,6 +53,27 @@ def default_beta() -> TensorVariable:
     return LogUniform.dist(*BETA_RANGE)
 
 
+def declare_shape_error(shape_error: Any, name: str = "shape_error") -> tuple[Any, Any] | None:
+    """Whether there is shape error and its size ε, from any form of prior; None for exactly 0."""
+    if isinstance(shape_error, str):
+        if shape_error != "auto":
+            raise ValueError(f'shape_error must be a number or "auto", not {shape_error!r}')
+        present = pm.Bernoulli(f"has_{name}", _SHAPE_ERROR_PROBABILITY)
+        size = declare(f"{name}_size", LogUniform.dist(0, LARGEST, shift=_SMALL_SHAPE_ERROR))
+        pm.Deterministic(name, present * size)
+        return present, size
+    if isinstance(shape_error, bool) or shape_error is None:
+        raise TypeError(f'shape_error must be a number or "auto", not {shape_error!r}')
+    if isinstance(shape_error, int | float | np.number) and shape_error == 0:
+        return None
+    is_expression = isinstance(shape_error, Variable) and not _is_distribution(shape_error)
+    return 1.0, shape_error if is_expression else declare(name, shape_error)
+
+
+def _is_distribution(variable: Variable) -> bool:
+    return isinstance(getattr(variable.owner, "op", None), pm.logprob.abstract.MeasurableOp)
+
+
 def declare(
     name: str, prior: Any, dim: str | None = None, within: Any = None, **options: Any
 ) -> TensorVariable:
@@ -65,7 +94,7 @@ def declare(
     elif prior in model.named_vars.values():
         return prior
 
-    if not isinstance(getattr(prior.owner, "op", None), pm.logprob.abstract.MeasurableOp):
+    if not _is_distribution(prior):
         raise TypeError(f"the prior of {name!r} is not a distribution: write it as pm.X.dist(...)")
     if type(prior.owner.op).__name__ in ("FlatRV", "HalfFlatRV"):
         raise ValueError(f"the prior of {name!r} is improper, which leaves the evidence undefined")

@@ -18,7 +18,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import nmrmodels as nm
-from nmrmodels.likelihood.dense import dense_fit
+from reference import linear_fit, log_marginal
 
 CASES = [(index, phase) for index in range(4) for phase in ("independent", "common")]
 CASES += [(2, "automatic"), (3, "automatic")]

@@ -10,7 +10,7 @@ import xarray as xr
 from examples import THREE, assert_covers, find, messages, sample, three_lines
 
 import nmrmodels as nm
-from nmrmodels.likelihood.dense import dense_fit
+from reference import linear_fit, log_marginal
 from nmrmodels.results.checks import review
 
 

@@ -1,5 +1,6 @@
 """Running an analysis on one FID or on a series, and saving what was asked for."""
 
+import logging
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -28,6 +29,7 @@ def analyse(arguments: Namespace) -> int:
     build = model_builder(arguments)
     options = model_options(arguments, searching=build is None)
     warnings.simplefilter("ignore", FitWarning)  # the report has them, after the table
+    logging.getLogger("nmrmodels").setLevel(logging.ERROR)  # and the notes
     reading = given(arguments, "reading")
     if len(arguments.files) > 1:
         return _analyse_series(arguments, arguments.files, build, options | reading)

@@ -8,11 +8,11 @@ import xarray as xr
 
 from nmrmodels.inference.series.fitting import SeriesResult
 from nmrmodels.results.comparison import compare
-from nmrmodels.results.layout import warnings_of
+from nmrmodels.results.layout import notes_of, warnings_of
 from nmrmodels.results.tables import summary
 
 _WORTH_SHOWING = 0.001
-_SCALARS = ("ratio", "rho", "solvent_frequency", "solvent_amplitude", "sigma")
+_SCALARS = ("ratio", "rho", "solvent_frequency", "solvent_amplitude", "shape_error", "sigma")
 
 
 def print_result(result: xr.DataTree) -> None:
@@ -24,24 +24,28 @@ def print_result(result: xr.DataTree) -> None:
     print(_as_text(summary(result).reset_index()), end="\n\n")
     posterior = result["posterior"].to_dataset()
     for name in _SCALARS:
-        if name in posterior and posterior[name].ndim == 2:
+        if name in posterior and posterior[name].ndim == 2 and np.median(posterior[name]):
             draws = posterior[name].values
             print(f"{name} = {with_error(draws.mean(), draws.std())}")
     evidence = compare({"fit": result}).iloc[0]
     print(f"log evidence = {evidence['log_evidence']:.2f} ± {evidence['log_evidence_se']:.2f}")
     print(f"seed = {result.attrs['random_seed']}", flush=True)
-    for message in warnings_of(result):
-        print(f"warning: {message}", file=sys.stderr)
+    _print_messages(result, "")
 
 
 def print_series(series: SeriesResult) -> None:
     print(_as_text(series.table.drop(columns="warnings")), end="\n\n")
     print(f"seed = {series.random_seed}", flush=True)
     for index, result in series.results.items():
-        for message in warnings_of(result):
-            print(f"warning: trace {index}: {message}", file=sys.stderr)
+        _print_messages(result, f"trace {index}: ")
     for index, reason in series.failures.items():
         print(f"nmrmodels: error: trace {index}: {reason}", file=sys.stderr)
+
+
+def _print_messages(result: xr.DataTree, title: str) -> None:
+    for kind, messages in (("note", notes_of(result)), ("warning", warnings_of(result))):
+        for message in messages:
+            print(f"{kind}: {title}{message}", file=sys.stderr)
 
 
 def with_error(value: float, error: float) -> str:

@@ -8,6 +8,7 @@ import pymc as pm
 
 from nmrmodels.cli.arguments import given
 from nmrmodels.cli.values import Line, Prior
+from nmrmodels.core.noise import Noise
 from nmrmodels.io import read
 from nmrmodels.models.lines import lines_model
 from nmrmodels.models.multiplet import Multiplet
@@ -38,6 +39,8 @@ def model_options(arguments: Namespace, searching: bool) -> dict[str, Any]:
         options["region"] = regions if len(regions) > 1 else regions[0]
     if arguments.prior:
         options["priors"] = {prior.name: _prior(prior) for prior in arguments.prior}
+    if arguments.line_broadening is not None:
+        options["noise"] = Noise(line_broadening=arguments.line_broadening)
     if arguments.noise_sample:
         noise = read(arguments.noise_sample, **given(arguments, "reading"))
         options["noise_sample"] = noise.values.ravel()

@@ -53,6 +53,11 @@ def prior(text: str) -> Prior:
     return Prior(match[1], match[2], _numbers(match[4] or match[3]))
 
 
+def shape_error(text: str) -> float | str:
+    """``SHARE`` or ``auto``"""
+    return text if text == "auto" else float(text)
+
+
 def whole_number(text: str) -> int:
     if not text.strip().isdecimal():
         raise ArgumentTypeError(f"expected a whole number, 0 or more, not {text.strip()!r}")

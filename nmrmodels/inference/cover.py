@@ -6,10 +6,9 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 from scipy.signal import find_peaks, peak_widths
 
+from nmrmodels.core.observation import MIN_BINS, Observation
+from nmrmodels.core.peaks import Periodogram, noise_level
 from nmrmodels.fid import Window, is_evenly_spaced, sweep
-from nmrmodels.likelihood.build import Structure, make_design
-from nmrmodels.likelihood.peaks import Periodogram
-from nmrmodels.likelihood.region import MIN_BINS, noise_level
 
 # In half-widths: peaks closer than this share a region, and a region takes this much room if
 # it can, since its baseline competes with the wings of its lines.
@@ -21,9 +20,9 @@ def cover(fid: xr.DataArray) -> list[Window]:
     """Windows in Hz, in rising order."""
     time = fid["time"].values
     if not is_evenly_spaced(time):
-        raise ValueError("a region needs evenly spaced sample times")
+        raise ValueError('region="auto" needs evenly spaced sample times; give the windows')
     lowest, highest = sweep(fid)
-    spacing = (highest - lowest) / len(time)
+    spacing = 1 / (len(time) * (time[1] - time[0]))
     centres, widths = _peaks(fid, spacing)
     if not len(centres):
         return [(lowest, highest)]
@@ -52,15 +51,15 @@ def _peaks(fid: xr.DataArray, spacing: float) -> tuple[NDArray, NDArray]:
     for top, reach in zip(tops, np.ceil(_REACH * widths).astype(int), strict=True):
         spectrum[max(top - reach, 0) : top + reach + 1] = 0
     rest = np.fft.ifft(np.fft.ifftshift(spectrum), norm="ortho")
-    periodogram = Periodogram(make_design(fid["time"].values, rest, Structure()), rest, sigma**2)
+    periodogram = Periodogram(Observation(fid["time"].values).as_series(rest), sigma**2)
     faint = [
         x for x in periodogram.peaks(200, sweep(fid), apart=5) if x.gain > np.log(fid.size) + 4
     ]
 
     centres = np.append((tops - fid.size // 2) * spacing, [peak.frequency for peak in faint])
     widths = np.append(widths * spacing, [peak.decay / (2 * np.pi) for peak in faint])
-    order = np.argsort(centres)
-    return centres[order], widths[order]
+    rising = [index for index in np.argsort(centres) if centres[index] >= sweep(fid)[0]]
+    return centres[rising], widths[rising]
 
 
 def _cuts(centres: NDArray, reach: NDArray, least_gap: float) -> list[int]:

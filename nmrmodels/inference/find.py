@@ -2,31 +2,36 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from pytensor.graph import Variable
 from scipy.special import logsumexp, softmax
 
+from nmrmodels.core.noise import Noise
+from nmrmodels.core.recognition import describe_noise, guess_noise, revise_noise
 from nmrmodels.fid import Window, single_trace
 from nmrmodels.inference.chains import Chains, Seed
-from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.inference.counts import Counts, jump_between_counts, sample_each_count
+from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.jumps.tables import Tables
-from nmrmodels.inference.orders import Orders, jump_between_orders, sample_each_order
 from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.regions import join_regions, several_regions
-from nmrmodels.inference.search.growth import Growth
-from nmrmodels.inference.search.misshapen import MANY_LINES, narrower_decay_prior
 from nmrmodels.inference.search.optimise import Mode
+from nmrmodels.inference.search.search import Search
+from nmrmodels.measurement import Measurement, without_zero_filling
 from nmrmodels.models.lines import lines_model
 from nmrmodels.models.options import MAX_LINES
 from nmrmodels.models.solvent import solvent_model
 from nmrmodels.priors import log_prior_of_counts
 from nmrmodels.results.checks import announce
+from nmrmodels.results.layout import add_notes
 
 _WORTH_KEEPING = 0.005  # the probability above which a count's draws are stored
+_NOTABLE = 0.05  # a probability, or an error in one, that the user should hear of
 
 
 def find_resonances(
@@ -35,6 +40,8 @@ def find_resonances(
     *,
     solvent: Window | None = None,
     region: Window | Sequence[Window] | Literal["auto"] | None = None,
+    shape_error: float | Literal["auto"] = "auto",
+    noise: Noise | Literal["auto"] = "auto",
     draws: int = 500,
     chains: int = 4,
     cores: int | None = None,
@@ -49,11 +56,16 @@ def find_resonances(
     max_lines
         The search goes on until more lines are improbable, and warns if it reaches this limit.
     solvent
-        The window of a solvent, which is then modelled as in `solvent_model`, but with a term
-        to spare in each polynomial so that no line is spent on it.
+        The window of a solvent, which is then modelled as in `solvent_model`.
     region
         One window; or a list of windows, or ``"auto"`` for a window about each group of
         peaks, to be analysed one by one and joined into one result.
+    shape_error
+        As for `lines_model`, but inferred by default, so that a strong peak that is not quite
+        Lorentzian is still one line. 0 is exact lines.
+    noise
+        By default apodised and coloured noise are recognised, and ``attrs["notes"]`` says what
+        was assumed. ``Noise()`` insists on white noise.
     draws, chains, cores, random_seed, progressbar
         As for `sample`.
     **options
@@ -67,7 +79,10 @@ def find_resonances(
     """
     if not isinstance(max_lines, int | np.integer) or not 0 <= max_lines <= MAX_LINES:
         raise ValueError(f"max_lines must be a count from 0 to {MAX_LINES}, not {max_lines!r}")
-    fid = single_trace(fid)
+    fid, notes = single_trace(fid), list[str]()
+    if is_recognised := isinstance(noise, str) and noise == "auto":
+        fid, notes = without_zero_filling(fid)
+    options |= {"shape_error": shape_error} | ({} if is_recognised else {"noise": noise})
     windows = several_regions(fid, region, options.get("unit", "Hz"))
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
         if windows is None:
@@ -77,7 +92,7 @@ def find_resonances(
                 _find(fid, max_lines, solvent, {**options, "region": w}, pool) for w in windows
             ]
             result = join_regions(fid, parts, windows)
-    return announce(result)
+    return announce(add_notes(result, notes))
 
 
 def _find(
@@ -90,56 +105,75 @@ def _find(
         _refuse_priors_by_line(priors)
     log_prior = log_prior_of_counts("n_lines", declared, np.arange(max_lines + 1))
     build = lines_model if solvent is None else partial(solvent_model, solvent=solvent)
-    model_with, growth, mode = _search(
-        partial(build, fid, **options), _without_gaps(log_prior), chains
-    )
-    tables = Tables(growth.anatomy)
-    if tables.is_exact():
-        orders = jump_between_orders(tables, growth, mode, chains)
-    else:
-        orders = sample_each_order(model_with, log_prior, len(mode.units), chains)
+    model_with, search, mode = _search(partial(build, fid, **options), _without_gaps(log_prior), chains)
+    found = _jump(model_with, search, mode, chains) or sample_each_count(model_with, log_prior, len(mode.lines), chains)
 
-    table = _order_table(orders, growth.screened, log_prior)
-    probability = table["probability"].values
-    best = max(orders.draws, key=lambda count: probability[count])
-    described = {}
-    for count in sorted(orders.draws, key=lambda count: count != best):
+    table = _count_table(found, search.screened, log_prior)
+    probability, groups = table["probability"].values, {"order": table}
+    best = max(found.draws, key=lambda count: probability[count])
+    for count in sorted(found.draws, key=lambda count: count != best):
         if count == best or probability[count] >= _WORTH_KEEPING:
-            described[count] = recovered = describe(*orders.draws[count], chains)
-            estimates = orders.log_evidence[count] + orders.chain_scatter
-            recovered.groups["sample_stats"] = evidence_group(estimates, orders.error[count])
-
-    shown = described.pop(best)
-    for count, other in described.items():
-        shown.groups |= {f"{name}_n{count}": group for name, group in other.groups.items()}
-    shown.groups["order"] = table
-    shown.messages += _order_messages(probability, orders, log_prior, declared)
-    settings = {"draws": chains.draws, "chains": chains.count, "max_lines": max_lines}
-    return as_result(
-        orders.draws[best][0], shown, chains.seed, method="find_resonances", **settings
-    )
+            (recovered,) = describe(*found.draws[count], chains)
+            recovered.groups |= evidence_group(found.log_evidence[count] + found.chain_scatter, found.error[count])
+            if count == best:
+                shown = recovered
+            else:
+                groups |= {f"{name}_n{count}": group for name, group in recovered.groups.items()}
+    shown.messages += _count_messages(probability, found, log_prior, declared)
+    settings = {"method": "find_resonances", "draws": chains.draws, "chains": chains.count, "max_lines": max_lines}
+    result = as_result(found.draws[best][0], [shown], groups, chains.seed, **settings)
+    notes = [] if "noise" in options else describe_noise(model_with.keywords["noise"])
+    return add_notes(result, [f"{note} To override that, give noise=nm.Noise(...)." for note in notes])
 
 
-def _search(
-    model_with: partial, log_order: NDArray, chains: Chains
-) -> tuple[partial, Growth, Mode]:
-    """The best mode, with the search that found it and the model that it belongs to."""
-    growth = Growth(Anatomy(Target(model_with(1)), any_count=True), log_order, chains.rng)
-    about, priors = growth.anatomy.target.about, model_with.keywords.get("priors") or {}
-    if about.region is None or "decay" in priors or about.settings["lineshape"] != "lorentzian":
-        has_solvent = about.design.order_log_prior.size > 0
-        return (
-            model_with,
-            growth,
-            growth.search(has_solvent and not {"n_cos", "n_sin"} & set(priors)),
-        )
+def _search(model_with: partial, log_count_prior: NDArray, chains: Chains) -> tuple[partial, Search, Mode]:
+    """The best mode, with the search that found it, and the model with its noise settled."""
 
-    growth.log_order = log_order[: MANY_LINES + 1]
-    mode = growth.search(spare_solvent_terms=False)
-    if (decay := narrower_decay_prior(mode)) is not None:
-        return _search(partial(model_with, priors={**priors, "decay": decay}), log_order, chains)
-    growth.log_order = log_order
-    return model_with, growth, growth.improve(mode) if len(mode.units) >= MANY_LINES - 2 else mode
+    def run(noise: Noise, start: Mode | None = None) -> tuple[partial, Search, Mode]:
+        settled = partial(model_with, noise=noise)
+        if not Tables.describe(target := Target.of(settled(2), any_count=True)):
+            # The search needs independent lines, but then only says which count to sample first.
+            plain = {k: v for k, v in options["priors"].items() if isinstance(v, Variable | int | float)}
+            target = Target.of(settled(2, priors=plain), any_count=True)
+        search = Search(target, chains.rng, log_count_prior)
+        fits = start is not None and start.structure.model.n_shared == target.model.n_shared
+        return settled, search, search.best(start.point if start and fits else None)
+
+    options = model_with.keywords
+    if "noise" in options:
+        return run(options["noise"])
+    plain = Measurement.of(model_with.args[0], options["region"], options.get("unit", "Hz"), None)
+    time, region = plain.whitening.observation.time, plain.whitening.observation.region
+    region = None if options.get("noise_sample") is not None else region  # the sample has no region
+    first = run(noise := guess_noise(time, plain.fid.values, region))
+    if region != plain.whitening.observation.region or first[2].fit.parts[0].is_exact:
+        return first
+    revised = revise_noise(noise, time, first[2].fit.parts[0].noise_fid, region)
+    return first if revised == noise else run(revised, first[2])
+
+
+def _jump(model_with: partial, search: Search, mode: Mode, chains: Chains) -> Counts | None:
+    """None unless the chains that jump between counts sample each count's own model."""
+    searched, tables = search.target.model, Tables(search.target, cast(NDArray, search.log_count_prior))
+
+    def is_own_model(points: NDArray) -> bool:
+        if not (count := searched.n_lines(points.shape[1])):
+            return True
+        own = ModelFunction(model_with(count))
+        if own.prior_draws.shape[1] != points.shape[1]:
+            return False
+        return all(map(np.allclose, own.parameters(points), searched.parameters(points)))
+
+    # A function may build another prior for each count, which no one count's graph shows.
+    is_built = any(not isinstance(x, Variable | int | float) for x in (model_with.keywords.get("priors") or {}).values())
+    if is_built and not Tables.describe(Target.of(model_with(2), any_count=True)):
+        return None
+    if not (tables.can_jump() and tables.hold_at(np.vstack([mode.point, mode.structure.centre(len(mode.point))]))):
+        return None
+    found = jump_between_counts(tables, search, mode, chains)
+    if found and is_built and not all(is_own_model(np.concatenate(x)) for _, x in found.draws.values()):
+        return None
+    return found
 
 
 def _refuse_priors_by_line(priors: Mapping) -> None:
@@ -162,13 +196,13 @@ def _without_gaps(log_prior: NDArray) -> NDArray:
     )
 
 
-def _order_table(orders: Orders, screened: dict[int, float], log_prior: NDArray) -> xr.Dataset:
+def _count_table(found: Counts, screened: dict[int, float], log_prior: NDArray) -> xr.Dataset:
     log_evidence, error = np.full((2, len(log_prior)), np.nan)
     status = np.full(len(log_prior), "unreached")
     log_evidence[list(screened)], status[list(screened)] = list(screened.values()), "screened"
-    sampled = list(orders.log_evidence)
-    log_evidence[sampled], status[sampled] = list(orders.log_evidence.values()), "sampled"
-    error[sampled] = [orders.error[count] for count in sampled]
+    sampled = list(found.log_evidence)
+    log_evidence[sampled], status[sampled] = list(found.log_evidence.values()), "sampled"
+    error[sampled] = [found.error[count] for count in sampled]
     columns = {
         "probability": softmax(np.where(status == "sampled", log_evidence + log_prior, -np.inf)),
         "log_evidence": log_evidence,
@@ -181,20 +215,20 @@ def _order_table(orders: Orders, screened: dict[int, float], log_prior: NDArray)
     )
 
 
-def _order_messages(
-    probability: NDArray, orders: Orders, log_prior: NDArray, declared: Any
+def _count_messages(
+    probability: NDArray, found: Counts, log_prior: NDArray, declared: Any
 ) -> list[str]:
     messages, max_lines = [], len(probability) - 1
     is_fixed = declared is not None and np.isfinite(log_prior).sum() == 1
-    if probability[-1] > 0.05 and not is_fixed:
+    if probability[-1] > _NOTABLE and not is_fixed:
         messages.append(
             f"The search stopped at max_lines={max_lines}, which has probability "
             f"{probability[-1]:.2f}, so there may be more lines. Raise max_lines, analyse regions, "
             'or, if lines are being split, try lineshape="shared" or solvent=.'
         )
-    if orders.probability_error > 0.05:
+    if found.probability_error > _NOTABLE:
         messages.append(
             f"The chains disagree on the number of lines: its probabilities are uncertain by "
-            f"{orders.probability_error:.2f}. Raise draws; areas from integrate are less affected."
+            f"{found.probability_error:.2f}. Raise draws; areas from integrate are less affected."
         )
     return messages

@@ -8,17 +8,19 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import logsumexp
 
-from nmrmodels.fid import Window, after_ringing, single_trace, sweep, to_ppm
-from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.description import Description
+from nmrmodels.core.solvers.compiled import solver_for
+from nmrmodels.fid import Window, sweep, to_ppm
+from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.density.target import Target
+from nmrmodels.inference.labels import relabel
 from nmrmodels.inference.laplace import best_mode
-from nmrmodels.inference.recovery.labels import relabel
-from nmrmodels.likelihood import design as layout
-from nmrmodels.likelihood.build import Structure, make_design
-from nmrmodels.likelihood.potential import log_likelihood
+from nmrmodels.inference.search.search import Search
+from nmrmodels.measurement import Measurement
 from nmrmodels.models.ratio import ratio_model
 
-_FLAT_BETA = 1e-6
+_FLAT_BETA = 1e-6  # it adds 1e-12 of the signal's energy to Q
 
 
 def frequency_posterior(
@@ -36,24 +38,21 @@ def frequency_posterior(
     With no `sigma`, σ is integrated out. The grid, in Hz, is by default the sweep width at
     eight points to a Fourier bin, and the density is normalised on it.
     """
-    fid = after_ringing(single_trace(fid))
+    measurement = Measurement.of(fid, None, "Hz", None)
+    fid = measurement.fid
     if not (abs(rho) < 1 and (sigma is None or sigma > 0)):
         raise ValueError(f"rho must be within ±1 and sigma positive, not {rho} and {sigma}")
     time, (low, high) = fid["time"].values, sweep(fid)
     default = np.linspace(low, high, 8 * round((high - low) * np.ptp(time)), endpoint=False)
     grid = default if frequency is None else _checked_grid("frequency", frequency)
-    shared = np.tile([sigma or 0.0, rho, 0, 0, 1], (len(grid), 1))
-    terms = np.zeros((len(grid), 1, layout.N_COLUMNS))
-    terms[..., [layout.WEIGHT, layout.STARTS_LINE, layout.OWN_PHASE]] = 1
-    terms[:, 0, layout.FREQUENCY], terms[..., layout.DECAY], terms[..., layout.BETA] = (
-        grid,
-        decay,
-        _FLAT_BETA,
+    description = Description(
+        values=fid.values, whitening=measurement.whitening, correlated=rho != 0, integrate_sigma=sigma is None
     )
-    design = make_design(
-        time, fid.values, Structure(correlated=rho != 0, integrate_sigma=sigma is None)
-    )
-    values = log_likelihood(design, shared, terms)
+    shared, terms = np.zeros((len(grid), description.n_shared)), np.zeros((len(grid), 1, slot.N_FIELDS))
+    shared[:, [slot.SIGMA, slot.RHO]] = sigma or 0.0, rho
+    terms[..., [slot.WEIGHT, slot.STARTS_LINE, slot.OWN_PHASE, slot.DECAY, slot.BETA]] = 1, 1, 1, decay, _FLAT_BETA
+    terms[:, 0, slot.FREQUENCY] = grid
+    values = solver_for(description).log_likelihood(shared, terms)
     values -= logsumexp(values, b=np.gradient(grid))
     posterior = xr.DataArray(values, {"frequency": grid}, name="log_posterior")
     return (
@@ -76,19 +75,19 @@ def posterior_grid(model: pm.Model, grids: Mapping[str, ArrayLike]) -> xr.DataAr
     """
     if not 1 <= len(grids) <= 2:
         raise ValueError(f"give grids for one or two variables, not {len(grids)}")
-    target = Target(model)
+    search = Search(target := Target.of(model), np.random.default_rng(0))
     axes = {name: _checked_grid(name, values) for name, values in grids.items()}
-    places = [_locate(target, name) for name in axes]
-    mode, _ = best_mode(Anatomy(target), np.random.default_rng(0))
+    places = [_locate(target.model, name) for name in axes]
+    point = target.labelled(best_mode(search)[0].point[None], search.rng)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
-    at_mode = target.named_values(relabel(mode.problem.anatomy, mode.point[None]))
-    values = {rv.name: np.repeat(at_mode[rv.name], mesh[0].size, axis=0) for rv in target.variables}
+    at_mode = target.model.named_values(relabel(target, point))
+    values = {rv.name: np.repeat(at_mode[rv.name], mesh[0].size, axis=0) for rv in target.model.variables}
     for (name, index), grid in zip(places, mesh, strict=True):
         values[name].reshape(grid.size, -1)[:, index] = grid.ravel()
-    points = target.points_from(values, mesh[0].size)
-    log_posterior = np.nan_to_num(
-        target.log_density(points) - target.log_jacobian(points), nan=-np.inf, neginf=-np.inf
-    )
+    points = target.model.points_from(values, mesh[0].size)
+    parameters = target.model.parameters(points)
+    log_prior = parameters.log_prior - target.model.log_jacobian(points)
+    log_posterior = np.nan_to_num(log_prior + target.log_likelihood(parameters), nan=-np.inf, neginf=-np.inf)
     return xr.DataArray(
         log_posterior.reshape(mesh[0].shape) - log_posterior.max(), axes, name="log_posterior"
     )
@@ -110,26 +109,21 @@ def ratio_closed_form(
     products and S the sum of squares. It is too narrow where the lines overlap; `ratio_model`
     gives the full posterior. The default grid `ratio` spans the peak.
     """
-    target = Target(ratio_model(fid, numerator, denominator, noise_sample=noise_sample, unit=unit))
-    mode, design = best_mode(Anatomy(target), np.random.default_rng(0))[0], target.design
-    terms, coordinate = (
-        mode.fit.terms,
-        mode.problem.anatomy.moves_terms[:, 0, layout.WEIGHT].argmax(),
-    )
+    target = Target.of(ratio_model(fid, numerator, denominator, noise_sample=noise_sample, unit=unit))
+    mode, description = best_mode(Search(target, np.random.default_rng(0)))[0], target.parts[0].marginal.description
+    terms, coordinate = mode.fit.terms, target.structure.moves_terms[:, 0, slot.WEIGHT].argmax()
     if ratio is None:
-        best, relative_sd = terms[0, layout.WEIGHT], mode.covariance[coordinate, coordinate] ** 0.5
+        best, relative_sd = terms[0, slot.WEIGHT], mode.covariance[coordinate, coordinate] ** 0.5
         ratio = np.linspace(
             max(0, best * (1 - 8 * relative_sd)), best * np.exp(min(8 * relative_sd, 4)), 2001
         )
     grid = _checked_grid("ratio", ratio)
-    lines = np.exp(
-        np.outer(2j * np.pi * terms[:, layout.FREQUENCY] - terms[:, layout.DECAY], design.time)
-    )
+    lines = description.whitening.sinusoids(slot.poles(terms))
     weights = np.column_stack([grid, np.ones(len(grid))])
     norm = np.einsum("rj,jk,rk->r", weights, (lines.conj() @ lines.T).real, weights)
-    squares = np.sum(np.abs(design.data) ** 2) + design.noise_power
-    explained = np.abs(weights @ lines.conj() @ design.data) ** 2 / (norm * squares)
-    log_density = (1 - design.n_values / 2) * np.log1p(-explained) - np.log(norm)
+    squares = np.linalg.norm(np.append(description.data, description.noise_sample)) ** 2
+    explained = np.abs(weights @ lines.conj() @ description.data) ** 2 / (norm * squares)
+    log_density = (1 - description.n_values / 2) * np.log1p(-explained) - np.log(norm)
     density = np.exp(log_density - logsumexp(log_density, b=np.gradient(grid)))
     return xr.DataArray(density, {"ratio": grid}, name="density")
 
@@ -141,20 +135,20 @@ def _checked_grid(name: str, values: ArrayLike) -> NDArray:
     return grid
 
 
-def _locate(target: Target, text: str) -> tuple[str, int]:
+def _locate(function: ModelFunction, text: str) -> tuple[str, int]:
     """The free variable and the flat index that a name such as ``frequency[a]`` means."""
     name, _, label = text.removesuffix("]").partition("[")
     shapes = {
-        key: value.shape[1:] for key, value in target.named_values(target.prior_draws[:1]).items()
+        key: value.shape[1:] for key, value in function.named_values(function.prior_draws[:1]).items()
     }
-    free = [rv.name for rv in target.variables]
+    free = [rv.name for rv in function.variables]
     if name not in free:
         raise ValueError(
             f"{name!r} is not a free variable of the model; those are {', '.join(free)}"
         )
-    size, dims = int(np.prod(shapes[name])), target.model.named_vars_to_dims.get(name, (None,))
+    size, dims = int(np.prod(shapes[name])), function.model.named_vars_to_dims.get(name, (None,))
     indices = {str(index): index for index in range(size)} | ({"": 0} if size == 1 else {})
-    indices |= {str(key): index for index, key in enumerate(target.model.coords.get(dims[0]) or ())}
+    indices |= {str(key): index for index, key in enumerate(function.model.coords.get(dims[0]) or ())}
     if label not in indices:
         raise ValueError(f"name one element of {name!r}, such as {name}[{list(indices)[-1]}]")
     return name, indices[label]

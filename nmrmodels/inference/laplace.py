@@ -6,14 +6,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.inference.chains import Chains, Seed
-from nmrmodels.inference.density.anatomy import Anatomy
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
-from nmrmodels.inference.search.modes import find_modes, weight
 from nmrmodels.inference.search.optimise import Mode, climb
-from nmrmodels.inference.search.placement import place
+from nmrmodels.inference.search.placement import Room, place
+from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.student import log_sum_exp
 from nmrmodels.results.checks import announce
+
+_LEAST_EFFICIENCY = 0.2  # of the Gaussian as an importance sampler
 
 
 def laplace(
@@ -26,38 +27,34 @@ def laplace(
     σ = √(Q/(n − K − 2)). The log evidence is Laplace's, with no standard error.
     """
     with Chains(draws, 1, 1, random_seed, progressbar=False) as chains:
-        anatomy = Anatomy(Target(pm.modelcontext(model)))
-        mode, modes = best_mode(anatomy, chains.rng)
+        search = Search(target := Target.of(model), chains.rng)
+        mode, modes = best_mode(search)
         root = _covariance_root(mode)
-        white = chains.rng.standard_normal((draws, len(mode.point)))
-        white[:, anatomy.binary] = 0
-        points = mode.point + white @ root.T
-        recovered = describe(anatomy, points[None], chains)
-        estimate = describe(anatomy, mode.point[None, None], chains, best_amplitudes=True)
+        white = chains.rng.standard_normal((draws, len(mode.point))) * ~target.structure.binary
+        points = target.labelled(np.vstack([mode.point, mode.point + white @ root.T]), chains.rng)
+        recovered = describe(target, points[None, 1:], chains)
+        estimates = describe(target, points[None, :1], chains, best_amplitudes=True)
 
         # Importance weights tell how far the posterior is from this Gaussian.
-        log_weights = anatomy.target.log_density(points[:500]) + (white[:500] ** 2).sum(axis=1) / 2
+        log_weights = target.log_density(points[1:501]) + (white[:500] ** 2).sum(axis=1) / 2
     shares = np.exp(log_weights - log_sum_exp(log_weights))
-    if 1 / (shares @ shares) < 0.2 * len(shares) or modes[0].problem.absent:
-        recovered.messages.append(
+    if 1 / (shares @ shares) < _LEAST_EFFICIENCY * len(shares) or modes[0].problem.absent:
+        recovered[0].messages.append(
             "The posterior is far from Gaussian, so this estimate is rough. Use nm.sample."
         )
-    volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * root)[1]
-    others = [np.exp(weight(other) - weight(modes[0])) for other in modes]
-    log_evidence = mode.log_density + volume + mode.log_copies + np.log(sum(others))
-    recovered.groups["sample_stats"] = evidence_group(np.array([log_evidence]), np.nan)
-    recovered.groups["estimate"] = estimate.groups["posterior"].squeeze(
-        ["chain", "draw"], drop=True
-    )
-    return announce(as_result(anatomy, recovered, chains.seed, method="laplace", draws=draws))
+    for found, estimate in zip(recovered, estimates, strict=True):
+        found.groups["estimate"] = estimate.groups["posterior"].squeeze(["chain", "draw"], drop=True)
+    merits = np.array([search.merit(other) for other in modes])
+    volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * root)[1] + log_sum_exp(merits - merits[0])
+    evidence = evidence_group(np.array([mode.log_density + volume + mode.log_copies]), np.nan)
+    return announce(as_result(target, recovered, evidence, chains.seed, method="laplace", draws=draws))
 
 
-def best_mode(anatomy: Anatomy, rng: np.random.Generator) -> tuple[Mode, list[Mode]]:
+def best_mode(search: Search) -> tuple[Mode, list[Mode]]:
     """The best mode, found precisely and with every line placed; and all modes of the search."""
-    modes = find_modes(anatomy, rng)
-    mode = modes[0]
+    mode = (modes := search.modes())[0]
     for index in sorted(mode.problem.absent):
-        mode = place(mode, mode.problem.including(index), mode.point, mode.units[index], rng)
+        mode = place(mode, Room(mode.problem.including(index), mode.point, [mode.lines[index]]), search.rng)
     return climb(mode.problem, mode.point, tolerance=1e-5), modes
 
 
@@ -69,7 +66,7 @@ def _covariance_root(mode: Mode) -> NDArray:
     root = np.linalg.cholesky(mode.covariance)
     first, second = np.triu_indices(size)
     offsets = step * (root.T[first] + root.T[second])
-    values = mode.problem.anatomy.target.log_density(mode.point + np.vstack([offsets, -offsets]))
+    values = mode.problem.target.log_density(mode.point + np.vstack([offsets, -offsets]))
     bend = np.zeros((size, size))
     bend[first, second] = bend[second, first] = (
         2 * mode.log_density - values.reshape(2, -1).sum(axis=0)

@@ -6,18 +6,16 @@ import xarray as xr
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from nmrmodels.core.generation import draw_fid
 from nmrmodels.inference.chains import Seed
 from nmrmodels.inference.density.graph import GraphFunction
-from nmrmodels.inference.density.target import Target
-from nmrmodels.likelihood import design as layout
-from nmrmodels.likelihood.amplitudes import draw_from_prior
-from nmrmodels.likelihood.region import from_bins
+from nmrmodels.inference.density.model import ModelFunction
 
 
 def describe_priors(model: pm.Model | None = None) -> str:
     """A line for each parameter: its distribution with its central 95%, or its fixed value."""
-    target = Target(pm.modelcontext(model))
-    model, draws, rows = target.model, target.named_values(target.prior_draws), []
+    function = ModelFunction(pm.modelcontext(model))
+    model, draws, rows = function.model, function.named_values(function.prior_draws), []
     for rv in model.free_RVs:
         op = getattr(rv.owner.op, "base_rv_op", rv.owner.op)
         title = getattr(op, "_print_name", [op.name])[0]
@@ -29,9 +27,12 @@ def describe_priors(model: pm.Model | None = None) -> str:
         low, high = np.quantile(draws[rv.name], [0.025, 0.975])
         rows.append((rv.name, f"~ {title}({text}), mostly {low:.3g} to {high:.3g}"))
     rows += [(data.name, f"= {_numbers(data.get_value())}") for data in model.data_vars]
-    if target.design.integrate_sigma:
-        rows.append(("sigma", "~ 1/sigma, integrated out"))
-    rows.append(("amplitude", "~ Normal(0, sigma / (beta·|basis function|)), integrated out"))
+    rows += [(rv.name, "is ordered") for rv, own in function.coordinates.items() if any(np.isin(x, own).all() for x in function.ordered)]
+    names = [part.marginal.name for part in function.parts]
+    rows += [(x.name, "is a Potential") for x in model.potentials if x.name not in map(model.name_for, names)]
+    for part in function.parts:
+        prefix = f"{part.marginal.name}_" * (len(names) > 1)
+        rows += [(prefix + name, text) for name, text in part.marginal.description.assumptions()]
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:>{width}} {text}" for name, text in rows)
 
@@ -42,20 +43,14 @@ def prior_predictive(
     """Noisy FIDs drawn from a model's priors, as a complex array over (``draw``, ``time``).
 
     `sigma` is the noise level where the model integrates σ out, as that prior cannot be drawn from.
+    As in PyMC, other Potentials are left out.
     """
-    target, rng = Target(pm.modelcontext(model)), np.random.default_rng(random_seed)
-    design, about = target.design, target.about
-    _, shared, terms = target.parameters(target.draw_from_prior(draws, rng))
-    if design.integrate_sigma:
-        shared[:, layout.SIGMA] = sigma
-    signal = design.values(draw_from_prior(design, shared, terms, rng))
-    rho, (first, second) = shared[:, [layout.RHO]], rng.standard_normal((2, *signal.shape))
-    values = signal + shared[:, [layout.SIGMA]] * (
-        first + 1j * (rho * first + np.sqrt(1 - rho**2) * second)
-    )
-    if about.structure.bins is not None:
-        values = from_bins(values, about.structure.bins, about.fid.size)
-    return about.fid.expand_dims(draw=np.arange(draws)).copy(data=values)
+    function, rng = ModelFunction(pm.modelcontext(model)), np.random.default_rng(random_seed)
+    if len(function.parts) > 1:
+        raise ValueError("FIDs can be drawn from a model with one marginal, and this has several")
+    marginal, (_, shared, terms) = function.parts[0].marginal, function.parameters(function.draw_from_prior(draws, rng))
+    values = [draw_fid(marginal.description, *pair, sigma, rng) for pair in zip(shared, terms, strict=True)]
+    return marginal.fid.expand_dims(draw=np.arange(draws)).copy(data=values)
 
 
 def _parameter_text(parameter: Variable, model: pm.Model) -> str:

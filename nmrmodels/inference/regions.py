@@ -1,6 +1,5 @@
 """Covering a spectrum region by region."""
 
-import json
 from itertools import pairwise
 from typing import Any
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from nmrmodels.fid import Window, check_unit, to_hertz, to_ppm
 from nmrmodels.inference.cover import cover
-from nmrmodels.results.layout import new_result, settings_of, warnings_of
+from nmrmodels.results.layout import gather_messages, new_result, settings_of
 from nmrmodels.results.tables import spread_evenly
 
 
@@ -64,13 +63,8 @@ def join_regions(fid: xr.DataArray, parts: list[xr.DataTree], windows: list[Wind
     settings = settings_of(parts[0]) | {
         "region": [settings_of(part)["region"] for part in parts],
         "bins": None,
+        "noise": [settings_of(part)["noise"] for part in parts],
     }
     result = new_result(fid, groups, settings, parts[0].attrs["random_seed"])
-    result.attrs["warnings"] = json.dumps(
-        [
-            f"Region {index} ({min(window):.6g} to {max(window):.6g}): {message}"
-            for index, (window, part) in enumerate(zip(windows, parts, strict=True))
-            for message in warnings_of(part)
-        ]
-    )
-    return result
+    titles = [f"Region {i} ({min(window):.6g} to {max(window):.6g})" for i, window in enumerate(windows)]
+    return gather_messages(result, dict(zip(titles, parts, strict=True)))

@@ -8,25 +8,25 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.inference.chains import Chains, Seed
-from nmrmodels.inference.density.anatomy import Anatomy
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
-from nmrmodels.inference.recovery.labels import relabel
-from nmrmodels.inference.search.modes import find_modes
+from nmrmodels.inference.labels import relabel
+from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.pilot import reference_for
 from nmrmodels.inference.smc.reference import Reference
 from nmrmodels.inference.smc.run import Run, run_smc
 from nmrmodels.results.checks import announce, mixing
 from nmrmodels.results.tables import spread_evenly
 
-_MIN_PARTICLES = 250
+_MIN_PARTICLES = 250  # fewer give a poor estimate of the evidence, whatever draws are wanted
 _MOVES_BY_ROUND = (8, 16, 32, 64, 96)
-_EVIDENCE_ERROR = 0.06
+_EVIDENCE_ERROR = 0.06  # with four chains; a tenth of a unit changes no comparison
 
 
-class Draws(NamedTuple):
+class Sampled(NamedTuple):
     """Points over (chain, draw, coordinate), each chain's log evidence, and their mean's error."""
 
+    target: Target
     points: NDArray
     log_evidence: NDArray
     error: float
@@ -41,7 +41,7 @@ def sample(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> xr.DataTree:
-    """Sample a model that has a `marginal` potential, and estimate its evidence.
+    """Sample a model that has one or more `marginal` potentials, and estimate its evidence.
 
     A search finds the posterior's modes. Sequential Monte Carlo then bridges from heavy-tailed
     fits to them to the model's exact posterior, and is repeated with a better start and more
@@ -64,22 +64,18 @@ def sample(
         ArviZ's InferenceData, with amplitudes and σ in ``posterior`` and the log evidence
         in ``sample_stats``.
     """
-    model = pm.modelcontext(model)
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
-        anatomy = Anatomy(Target(model))
-        found = sample_posterior(anatomy, pool)
-        recovered = describe(anatomy, found.points, pool)
-    recovered.groups["sample_stats"] = evidence_group(found.log_evidence, found.error)
-    return announce(
-        as_result(anatomy, recovered, pool.seed, method="sample", draws=draws, chains=chains)
-    )
+        found = sample_posterior(Target.of(model), pool)
+        recovered = describe(found.target, found.points, pool)
+    evidence, settings = evidence_group(found.log_evidence, found.error), {"draws": draws, "chains": chains}
+    return announce(as_result(found.target, recovered, evidence, pool.seed, method="sample", **settings))
 
 
-def sample_posterior(anatomy: Anatomy, chains: Chains) -> Draws:
-    if not anatomy.draws.shape[1]:  # nothing is left to sample
+def sample_posterior(target: Target, chains: Chains) -> Sampled:
+    if not (size := target.structure.draws.shape[1]):  # nothing is left to sample
         points = np.zeros((chains.count, chains.draws, 0))
-        return Draws(points, anatomy.target.log_density(points[:, 0]), 0.0)
-    reference = reference_for(find_modes(anatomy, chains.rng), chains.rng)
+        return Sampled(target, points, target.log_density(points[:, 0]), 0.0)
+    reference = reference_for(Search(target, chains.rng).modes(), chains.rng)
     for max_moves in _MOVES_BY_ROUND:
         runs = _run_chains(reference, max_moves, chains)
         points = np.array([run.points for run in runs])
@@ -93,21 +89,20 @@ def sample_posterior(anatomy: Anatomy, chains: Chains) -> Draws:
         if (
             trusted
             and error < _EVIDENCE_ERROR * (4 / len(runs)) ** 0.5
-            and has_mixed(anatomy, points)
+            and has_mixed(target, points)
         ):
             break
         reference = reference.refit(np.concatenate(points), chains.rng)
-    return Draws(
-        points[:, spread_evenly(points.shape[1], chains.draws)], log_evidence, float(error)
-    )
+    points = target.labelled(np.concatenate(points[:, spread_evenly(points.shape[1], chains.draws)]), chains.rng)
+    target = reference.patches[0].mode.problem.target
+    return Sampled(target, points.reshape(chains.count, -1, size), log_evidence, float(error))
 
 
-def has_mixed(anatomy: Anatomy, points: NDArray) -> bool:
+def has_mixed(target: Target, points: NDArray) -> bool:
     """Whether draws over (chain, draw, coordinate) are worth a quarter of their number."""
     n_chains, n_draws, size = points.shape
-    labelled = relabel(anatomy, points.reshape(n_chains * n_draws, size))
-    if anatomy.period:
-        labelled[:, anatomy.phase] = np.sin(2 * labelled[:, anatomy.phase])
+    labelled, periods = relabel(target, np.concatenate(points), by="group"), target.structure.periods(size)
+    labelled[:, periods > 0] = np.sin(2 * np.pi * labelled[:, periods > 0] / periods[periods > 0])
     r_hat, ess = mixing(labelled.T.reshape(size, n_chains, n_draws))
     return r_hat < 1.01 + 5 / n_draws and ess > n_chains * n_draws / 4
 

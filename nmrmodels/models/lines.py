@@ -14,7 +14,7 @@ def lines_model(fid: xr.DataArray, lines: LineSpec, **options: Any) -> pm.Model:
     Parameters
     ----------
     fid
-        One trace, from `read`, `as_fid` or `simulate`.
+        One trace, from `read`, `as_fid` or `simulate`; or a real one, such as ``fid.real``.
     lines
         A count, or a list or dict with a ``(low, high)`` window or a `Multiplet` for each line.
     phase : {"common", "independent", "automatic"}
@@ -32,6 +32,13 @@ def lines_model(fid: xr.DataArray, lines: LineSpec, **options: Any) -> pm.Model:
         Analyse only this part of the spectrum.
     unit : {"Hz", "ppm"}
         The unit of windows and `region`. Priors are always in Hz, 1/s, radians and seconds.
+    noise : Noise
+        How the noise is apodised or coloured; by default it is white.
+    shape_error : float or "auto"
+        The share ε of each strong peak's area that may depart from the lineshape. The default, 0,
+        is exact lines; ``"auto"`` infers ε.
+    amplitudes : {"signed", "positive"}
+        Whether lines that share the common phase may be inverted.
     priors : dict
         From a parameter's name to a number, a ``pm.X.dist(...)``, a pymc-extras ``Prior``, a
         PreliZ distribution, a callable ``(name, dims)``, or a list or dict of these by line.

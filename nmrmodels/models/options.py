@@ -1,7 +1,7 @@
 """The keywords that the models share, and the parameters and default priors they call for."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from nmrmodels.components import Component, Lines, Offset, SharedShape
+from nmrmodels.components import Component, Lines, Offset
+from nmrmodels.core.envelope import TYPICAL_COEFFICIENT, Envelope
+from nmrmodels.core.noise import Noise
 from nmrmodels.distributions import LogUniform
-from nmrmodels.fid import Window, check_unit, dwell_time, single_trace, sweep, to_hertz
+from nmrmodels.fid import Window, to_hertz
+from nmrmodels.potential import add_marginal
+from nmrmodels.measurement import Measurement
 from nmrmodels.models.multiplet import Multiplet, declare_patterns
-from nmrmodels.potential import find_potential, marginal
 from nmrmodels.priors import Priors, check_prior_names, declare, declare_per_line, default_beta
 
 LineSpec = int | Sequence[Window | Multiplet] | Mapping[str, Window | Multiplet]
@@ -32,7 +35,8 @@ _LINESHAPE_PRIORS = {
     "voigt": ["decay", "gaussian"],
     "shared": ["decay", "shape"],
 }
-_SHAPE_TERMS = 4
+_DELAY_SD = 3.0  # dwell times, by which real spectrometers' time origins are off
+_FASTEST_DECAY = 1 / 3  # per dwell time; a faster line lasts only a few points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +50,9 @@ class Options:
     noise_sample: ArrayLike | None = None
     region: Window | None = None
     unit: str = "Hz"
+    noise: Noise | None = None
+    shape_error: Any = 0
+    amplitudes: str = "signed"
     priors: Priors | None = None
 
 
@@ -55,10 +62,11 @@ class Recipe:
     def __init__(
         self, fid: xr.DataArray, lines: LineSpec, options: dict[str, Any], more_priors: list[str]
     ) -> None:
-        self.fid, self.options = single_trace(fid), _checked_options(options)
-        unit, region = self.options.unit, self.options.region
-        check_unit(unit, self.fid)
-        self.band = sweep(self.fid) if region is None else to_hertz(region, self.fid, unit)
+        self.options = given = _checked_options(options)
+        self.measurement = Measurement.of(fid, given.region, given.unit, given.noise)
+        self.fid, observation = self.measurement.fid, self.measurement.whitening.observation
+        self.band, self.dwell, self.duration = observation.band, observation.dwell, observation.duration
+        self.added_decay = self.measurement.whitening.noise.added_decay
         self.labels, specs = _labelled(lines)
         self.named = isinstance(lines, Mapping)
         self.windows = [self.window(getattr(spec, "window", spec)) for spec in specs] or None
@@ -68,8 +76,6 @@ class Recipe:
             if isinstance(spec, Multiplet) and spec.splittings()
         }
         self.priors = check_prior_names(self.options.priors, self._prior_names() + more_priors)
-        time = self.fid["time"].values
-        self.dwell, self.duration = dwell_time(time), float(time[-1] - time[0])
 
     def window(self, window: Any) -> Window:
         """A window in the options' unit, in Hz and cut to the region."""
@@ -100,13 +106,15 @@ class Recipe:
         def default_frequency(index: Any) -> Any:
             return frequency(*(edges[index].T if self.windows else edges))
 
-        rate = self._default_decay() if decay is None else decay
+        rates = {"decay": self._default_rate(self.added_decay), "gaussian": self._default_rate(0.0)}
+        rates = rates if decay is None else dict.fromkeys(rates, decay)
         values = {"frequency": self._per_line("frequency", default_frequency, self.windows)}
+        values["decay"] = self.added_decay
         # A prior may be one value for all lines; the lines must still be counted.
         values["frequency"] += pt.zeros(model.dim_lengths["line"])
-        for name in ("decay", "gaussian"):
+        for name, rate in rates.items():
             if name in _LINESHAPE_PRIORS[self.options.lineshape]:
-                values[name] = self._per_line(name, lambda _: rate)
+                values[name] = self._per_line(name, lambda _, rate=rate: rate)
         if self.multiplets:
             widths = dict(zip(self.labels, np.diff(edges)[:, 0], strict=True))
             values["patterns"] = declare_patterns(self.multiplets, widths, self.priors.get("J"))
@@ -119,7 +127,7 @@ class Recipe:
         circle = {"default_transform": pm.distributions.transforms.circular}
         values = {
             "phase": self.parameter("phase", pm.Uniform.dist(-np.pi, np.pi), **circle),
-            "delay": self.parameter("delay", pm.Normal.dist(0, 3 * self.dwell)),
+            "delay": self.parameter("delay", pm.Normal.dist(0, _DELAY_SD * self.dwell)),
         }
         if self.options.phase == "automatic":
             values["shares_phase"] = self._per_line(
@@ -135,41 +143,41 @@ class Recipe:
 
     def observe(self, model_name: str, components: list[Component], **settings: Any) -> None:
         """Add the offset, lineshape and noise that the options ask for, and the potential."""
-        options, model = self.options, pm.modelcontext(None)
+        options, sigma, measurement = self.options, self.priors.get("sigma"), self.measurement
+        if "solvent" in settings:
+            measurement = replace(measurement, solvent=settings["solvent"] or (0.0, 0.0))
         if options.offset:
             components = [*components, Offset(beta=self.beta("offset_beta"))]
-        if options.lineshape == "shared" and self.labels:
-            model.add_coord("shape_term", range(2 * _SHAPE_TERMS))
-            shape = declare("shape", self.priors.get("shape", pm.Normal.dist(0, 0.1)), "shape_term")
-            components = [
-                *components,
-                SharedShape(shape + np.zeros(2 * _SHAPE_TERMS), _SHAPE_TERMS),
-            ]
-        noise = {}
-        if self.priors.get("sigma") is not None:
-            noise["sigma"] = declare("sigma", self.priors["sigma"])
-        if options.correlated_noise:
-            noise["rho"] = self.parameter("rho", pm.Uniform.dist(-1, 1))
-        total = sum(components[1:], components[0]) if components else None
-        marginal(
-            "fid", total, self.fid, noise_sample=options.noise_sample, region=options.region,
-            unit=options.unit, **noise,
-        )  # fmt: skip
         plain = ("phase", "lineshape", "offset", "correlated_noise", "unit")
-        find_potential(model)[1].op.about.settings.update(
-            {name: getattr(options, name) for name in plain},
-            model=model_name,
-            windows=self.windows,
-            **settings,
+        settings |= {name: getattr(options, name) for name in plain}
+        add_marginal(
+            "fid",
+            components,
+            measurement,
+            envelope=self._envelope(measurement) if options.lineshape == "shared" and self.labels else None,
+            sigma=None if sigma is None else declare("sigma", sigma),
+            rho=self.parameter("rho", pm.Uniform.dist(-1, 1)) if options.correlated_noise else None,
+            noise_sample=options.noise_sample,
+            shape_error=self.priors.get("shape_error", options.shape_error),
+            amplitudes=options.amplitudes,
+            settings={"model": model_name, "windows": self.windows, **settings},
         )
+
+    def _envelope(self, measurement: Measurement) -> tuple[Envelope, Any]:
+        """A prior with a value for each coefficient also sets how many there are."""
+        prior = self.priors.get("shape", pm.Normal.dist(0, TYPICAL_COEFFICIENT))
+        shape = prior.type.shape if isinstance(prior, pt.TensorVariable) else np.shape(prior)
+        envelope = measurement.envelope(shape[0] // 2 if shape and shape[0] else None)
+        pm.modelcontext(None).add_coord("shape_term", range(envelope.n_coefficients))
+        return envelope, declare("shape", prior, "shape_term") + np.zeros(envelope.n_coefficients)
 
     def _per_line(self, name: str, default: Callable, windows: Any = None) -> Any:
         return declare_per_line(name, self.priors.get(name), default, windows)
 
-    def _default_decay(self) -> Any:
-        # In a region, anything broader than this is left to the baseline.
-        fastest = min(1 / (3 * self.dwell), self.band[1] - self.band[0])
-        return LogUniform.dist(0, fastest, shift=1 / self.duration)
+    def _default_rate(self, lowest: float) -> Any:
+        # In a region, anything broader than it is left to the baseline.
+        fastest = min(_FASTEST_DECAY / self.dwell, self.band[1] - self.band[0])
+        return LogUniform.dist(lowest, lowest + fastest, shift=1 / self.duration - lowest)
 
     def _prior_names(self) -> list[str]:
         options = self.options
@@ -179,6 +187,7 @@ class Recipe:
             *_LINESHAPE_PRIORS[options.lineshape],
             *["J"] * bool(self.multiplets),
             *["offset_beta"] * bool(options.offset),
+            *["shape_error"] * (isinstance(options.shape_error, str) and options.shape_error == "auto"),
             *["rho"] * bool(options.correlated_noise),
         ]
 

@@ -6,8 +6,13 @@ import pymc as pm
 import xarray as xr
 
 from nmrmodels.components import Solvent
-from nmrmodels.fid import Window
+from nmrmodels.distributions import LogUniform
+from nmrmodels.fid import Window, to_hertz
 from nmrmodels.models.options import LineSpec, Recipe
+
+# A smooth solvent's terms shrink by a steady factor. Priced like the first, the faintest would
+# cost more evidence than a false line does. Terms that shrink faster are as good as absent.
+_TAPER_RANGE = (0.1, 1.0)
 
 
 def solvent_model(
@@ -33,7 +38,7 @@ def solvent_model(
         If given, in 1/s, the little lines' decay is half-normal with 3 times this scale and
         cut at 10 times it. By default it has the broad prior of `lines_model`.
     """
-    names = ["solvent_beta", "n_cos", "n_sin"]
+    names = ["solvent_beta", "solvent_taper", "n_cos", "n_sin"]
     names += [] if solvent is None else ["solvent_frequency", "solvent_decay"]
     recipe = Recipe(fid, lines, options, more_priors=names)
     defaults: dict[str, Any] = {"frequency": _about_centre} if recipe.windows else {}
@@ -43,17 +48,19 @@ def solvent_model(
         defaults["decay"] = pm.TruncatedNormal.dist(
             0, 3 * expected_decay, lower=0, upper=10 * expected_decay
         )
-    window = None if solvent is None else recipe.window(solvent)
+    window = None if solvent is None else to_hertz(solvent, recipe.fid, recipe.options.unit)
 
     with pm.Model(model=None) as model:
-        frequency = decay = 0.0
+        frequency, decay = 0.0, recipe.added_decay
         if window:
             width = window[1] - window[0]
             frequency = recipe.parameter("solvent_frequency", _about_centre(*window))
             decay = recipe.parameter(
                 "solvent_decay",
-                pm.TruncatedNormal.dist(width / 2, width, lower=0, upper=10 * width),
+                pm.TruncatedNormal.dist(decay + width / 2, width, lower=decay, upper=decay + 10 * width),
             )
+        # A declared β is the width of every term's prior, as in the published model.
+        has_beta = {"beta", "solvent_beta"} & set(recipe.priors)
         big_peak = Solvent(
             frequency,
             decay,
@@ -61,6 +68,7 @@ def solvent_model(
             n_cos=recipe.priors.get("n_cos"),
             n_sin=recipe.priors.get("n_sin"),
             beta=recipe.beta("solvent_beta"),
+            taper=recipe.parameter("solvent_taper", 1.0 if has_beta else LogUniform.dist(*_TAPER_RANGE)),
         )
         recipe.observe("solvent", [*recipe.lines(**defaults), big_peak], solvent=window)
     return model

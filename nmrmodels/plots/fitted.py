@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.fid import Window, dwell_time, sweep
-from nmrmodels.likelihood.region import from_bins, to_bins
+from nmrmodels.core.observation import from_bins
 from nmrmodels.plots.fourier import frequency_grid
 from nmrmodels.plots.phasing import phasing_of_fit
 from nmrmodels.results.layout import observed_fid, regions_of, settings_of
@@ -17,7 +17,7 @@ from nmrmodels.results.tables import line_draws, spread_evenly
 
 _DRAWS, _DRAWS_OF_A_LINE = 200, 50
 _VALUES_PER_CHUNK = 1_000_000
-_SINUSOIDS = ["weight", "frequency", "decay", "gaussian"]
+_SAMPLED = ["function", "function_weight", "basis", "bin", "sample", "function_kind"]
 
 
 class FittedSpectrum:
@@ -44,7 +44,7 @@ class FittedSpectrum:
         spectra = []
         for index in self._chunks(_DRAWS):
             spectra.append(self._absorption(self._line_fids(index), self._whole_time))
-            if "basis" in self._signal:  # known at the sample times alone
+            if "basis" in self._signal or "basis" in self._signal.get("function_kind", ()):  # known at the sample times alone
                 basis = model_fids(self._signal, self._time, index, ["basis"])
                 spectra[-1] += self._absorption(basis, self._time)
         return np.vstack(spectra)
@@ -60,7 +60,7 @@ class FittedSpectrum:
         values = self._fid.values - total / _DRAWS
         if "bin" in self._signal.coords:  # signal outside the region would leak in
             bins = self._signal["bin"].values
-            values = from_bins(to_bins(values, bins), bins, len(values))
+            values = from_bins(np.fft.fft(values, norm="ortho")[bins], bins, len(values))
         return self._absorption(values, self._time)
 
     @property
@@ -84,7 +84,9 @@ class FittedSpectrum:
         }
 
     def _line_fids(self, index: NDArray, lines: NDArray | None = None) -> NDArray:
-        return model_fids(self._signal[_SINUSOIDS], self._whole_time, index, ["lines"], lines)
+        parts = ["lines", "shape_error"] if lines is None else ["lines"]
+        signal = self._signal.drop_vars(_SAMPLED, errors="ignore")
+        return model_fids(signal, self._whole_time, index, parts, lines)
 
     def _absorption(self, values: NDArray, time: NDArray) -> NDArray:
         return self._phasing.absorption(values, time, self.frequency)

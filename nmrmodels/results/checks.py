@@ -1,6 +1,7 @@
 """What can be wrong with a fit, and what to tell the user about it."""
 
 import json
+import logging
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +12,9 @@ from arviz_stats.base import array_stats
 from numpy.typing import NDArray
 from scipy import fft, stats
 
-from nmrmodels.results.layout import observed_fid, warnings_of
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.solvers.base import LinearFit
+from nmrmodels.results.layout import notes_of, observed_fid, warnings_of
 from nmrmodels.results.tables import roaming_share
 
 FALSE_ALARM = 1e-4  # the chance that each test of adequacy fails a correct model
@@ -38,20 +41,18 @@ def mixing(draws: NDArray) -> tuple[float, float]:
     return float(np.nanmax(r_hat)), float(np.nanmin(array_stats.ess(scores, method="mean")))
 
 
-def adequacy(
-    residual: NDArray,
-    present: NDArray,
-    n_amplitudes: int,
-    sigma: float | None,
-    noise: tuple[float, int],
-) -> xr.Dataset:
-    """Tests of a residual that is evenly sampled where `present`, with its channels decorrelated.
-
-    `sigma` is the noise level if it was fixed, and `noise` the noise sample's sum of squares
-    and count of real values.
-    """
+def adequacy(fit: LinearFit, is_sigma_fixed: bool) -> xr.Dataset:
+    """Tests of a fit's whitened residual: its size, where that is known, and its whiteness."""
+    description, rho = fit.description, fit.shared[slot.RHO]
+    observation, sample = description.observation, description.white_noise_sample
+    residual, counts, *_ = observation.as_series(fit.noise)
+    channels = 1 if observation.is_real and observation.bins is None else 2
+    residual, present = residual * np.sqrt(channels / 2), np.minimum(counts, 1)
+    sigma = fit.shared[slot.SIGMA] if is_sigma_fixed else None
+    squares = (np.sum(np.abs(sample) ** 2) - rho * np.sum(sample**2).imag) / (1 - rho**2)
+    noise = squares, description.n_values - observation.n_values
     power, count = np.abs(residual) ** 2, int(present.sum())
-    freedom = max(2 * count - n_amplitudes, 1)
+    freedom = max(channels * count - len(fit.amplitudes), 1)
     variance, ratio, low, high = max(power.sum() / freedom, 1e-300), np.nan, np.nan, np.nan
     if sigma is not None or noise[1]:
         ratio = variance / (noise[0] / noise[1] if sigma is None else sigma**2)
@@ -65,13 +66,13 @@ def adequacy(
     spectrum = np.abs(fft.fft(residual, size)) ** 2 / max(power.sum(), 1e-300)
     pairs = np.rint(fft.ifft(np.abs(fft.fft(present, size)) ** 2).real[1 : n_lags + 1])
     correlation = np.abs(fft.ifft(spectrum)[1 : n_lags + 1][pairs > 0]) * count / pairs[pairs > 0]
-    p_lags = stats.chi2.sf(2 * pairs[pairs > 0] @ correlation**2, 2 * max(len(correlation), 1))
+    p_lags = stats.chi2.sf(channels * pairs[pairs > 0] @ correlation**2, channels * max(len(correlation), 1))
     p_peak = size * np.exp(-spectrum.max())
     # A misfit at the start of the FID is broad in frequency, and shows best in time.
     ends = np.unique(np.geomspace(1, count // 2, 12).astype(int))
     p_start = (
         len(ends)
-        * stats.chi2.sf(np.cumsum(power[present > 0])[ends - 1] / variance, 2 * ends).min()
+        * stats.chi2.sf(np.cumsum(power[present > 0])[ends - 1] / variance, channels * ends).min()
     )
     return xr.Dataset(
         {
@@ -92,7 +93,9 @@ def review(result: xr.DataTree, messages: list[str]) -> xr.DataTree:
 
 
 def announce(result: xr.DataTree) -> xr.DataTree:
-    """Raise a result's warnings, as from the user's own call."""
+    """Raise a result's warnings, as from the user's own call, and log its notes."""
+    for note in notes_of(result):
+        logging.getLogger("nmrmodels").warning(note)
     for message in warnings_of(result):
         warnings.warn(message, FitWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
     return result
@@ -131,7 +134,7 @@ def _inadequacy(result: xr.DataTree) -> Iterator[str]:
         yield (
             f"The residual is not white noise (p = {tests['p_white']:.1g}): the model under-fits, "
             "or the noise is filtered, and error bars may be too small. Look at plot_fit; then "
-            'try more lines, lineshape="shared", offset=True or a region.'
+            'try more lines, shape_error="auto", offset=True, noise= or a region.'
         )
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from nmrmodels.results.layout import observed_fid, regions_of, settings_of, warnings_of
+from nmrmodels.core.noise import Noise
+from nmrmodels.results.layout import marginals_of, observed_fid, regions_of, settings_of, warnings_of
 
 
 def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
@@ -17,7 +18,7 @@ def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     ``bayes_factor`` against the best model, ``probability`` with all models equally probable
     beforehand, and ``warning``, which says whether the fit had any. A result of
     `find_resonances` counts with its evidence summed over the numbers of lines, unless one was
-    picked with `select`.
+    picked with `select`. Results with the default prior of σ compare only with each other.
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("compare takes a dict from names to results")
@@ -28,6 +29,14 @@ def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
                 f"{first_name!r} and {name!r} are results of different data ({difference}), "
                 "so their evidences cannot be compared"
             )
+    for flags in zip(*map(_improper_sigmas, results.values()), strict=True):
+        if {True, False} <= set(flags):
+            improper, proper = (list(results)[flags.index(flag)] for flag in (True, False))
+            raise ValueError(
+                f"{improper!r} has the improper prior 1/σ, which leaves a constant in its evidence "
+                f"undefined, and {proper!r} a proper or fixed σ. Give both the same kind, such as "
+                'priors={"sigma": pm.HalfNormal.dist(...)}'
+            )
     rows = [_evidence(name, result) for name, result in results.items()]
     table = pd.DataFrame(rows, list(results), ["log_evidence", "log_evidence_se"])
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].max()
@@ -37,14 +46,34 @@ def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     return table.sort_values("log_evidence", ascending=False)
 
 
+def _fits(result: xr.DataTree) -> list[xr.DataTree]:
+    return list(marginals_of(result).values()) or regions_of(result)
+
+
 def _difference(first: xr.DataTree, second: xr.DataTree) -> str | None:
-    if not observed_fid(first).equals(observed_fid(second)):
-        return "the FIDs differ"
-    for key, text in (("bins", "the regions differ"), ("noise_sample", "the noise samples differ")):
-        a, b = ([settings_of(part).get(key) for part in regions_of(x)] for x in (first, second))
-        if a != b:
-            return text
+    if len(_fits(first)) != len(_fits(second)):
+        return "the FIDs differ" if marginals_of(first) or marginals_of(second) else "the regions differ"
+    for pair in zip(_fits(first), _fits(second), strict=True):
+        a, b = map(settings_of, pair)
+        if not observed_fid(pair[0]).equals(observed_fid(pair[1])):
+            return "the FIDs differ"
+        if a.get("bins") != b.get("bins"):
+            return "the regions differ"
+        if a.get("noise_sample") != b.get("noise_sample"):
+            return "the noise samples differ"
+        if a.get("weight", 1) != b.get("weight", 1):
+            return "their likelihoods are scaled differently"
+        if a.get("bins") and len({(x.line_broadening, x.window) for x in map(Noise.of, pair)}) > 1:
+            return "a region's bins are taken after the apodisation is undone, and that differs"
     return None
+
+
+def _improper_sigmas(result: xr.DataTree) -> list[bool | None]:
+    """Format 1 does not say, but there a σ that never varies was fixed."""
+    return [
+        settings_of(fit).get("sigma_is_improper", None if np.ptp(fit["posterior/sigma"].values) else False)
+        for fit in _fits(result)
+    ]
 
 
 def _evidence(name: str, result: xr.DataTree) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """How a result is laid out as an ``xarray.DataTree``, and read back."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -11,9 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.fid import as_fid
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 CHANNEL = {"channel": ["real", "imag"]}
 
@@ -29,25 +27,71 @@ def from_channels(values: xr.DataArray) -> NDArray:
 
 
 def new_result(
-    fid: xr.DataArray, groups: Mapping[str, Any], settings: Mapping[str, Any], seed: int
+    fid: xr.DataArray | None, groups: Mapping[str, Any], settings: Mapping[str, Any], seed: int
 ) -> xr.DataTree:
     """A result from its groups, with the FID and the attributes that every result has."""
-    attrs = {key: value for key, value in fid.attrs.items() if isinstance(value, str | int | float)}
-    observed = xr.DataArray(
-        to_channels(fid.values),
-        dims=("time", "channel"),
-        coords={"time": fid["time"].variable, **CHANNEL},
-        attrs={key: int(x) if isinstance(x, bool) else x for key, x in attrs.items()},
-    )
-    result = xr.DataTree.from_dict({**groups, "observed_data": xr.Dataset({"fid": observed})})
+    groups = dict(groups)
+    if fid is not None:
+        attrs = {key: x for key, x in fid.attrs.items() if isinstance(x, str | int | float)}
+        observed = xr.DataArray(
+            to_channels(fid.values),
+            dims=("time", "channel"),
+            coords={"time": fid["time"].variable, **CHANNEL},
+            attrs={key: int(x) if isinstance(x, bool) else x for key, x in attrs.items()},
+        )
+        groups["observed_data"] = xr.Dataset({"fid": observed})
+    result = xr.DataTree.from_dict(groups)
     result.attrs.update(
         format_version=FORMAT_VERSION,
         nmrmodels_version=version("nmrmodels"),
         random_seed=seed,
         settings=json.dumps(settings, default=float),
         warnings="[]",
+        notes="[]",
     )
     return result
+
+
+def join_marginals(
+    parts: Mapping[str, xr.DataTree], variables: Collection[str], groups: Mapping[str, Any]
+) -> xr.DataTree:
+    """One result with the model's own `variables`, and each marginal's under its name."""
+    posteriors = {name: part["posterior"].to_dataset() for name, part in parts.items()}
+    first, posterior = next(iter(parts.values())), xr.Dataset()
+    for name, own in posteriors.items():
+        renamed = {f"model_{x}": x for x in variables if f"model_{x}" in own}
+        is_models = [x for x in own if x in renamed or (x in variables and f"model_{x}" not in own)]
+        added = own.drop_vars(is_models)
+        labels = {x: f"{name}_{x}" for x in {*added.data_vars, *added.dims} - {"chain", "draw"}}
+        models = own[is_models].rename(renamed | {"model_line": "line"} if "model_line" in own[is_models].dims else renamed)
+        posterior = posterior.assign(added.rename(labels).data_vars)
+        posterior = posterior.assign({x: values for x, values in models.items() if x not in posterior})
+    groups = {**groups, "posterior": posterior} | {f"marginals/{x}": part for x, part in parts.items()}
+    groups.pop("observed_data", None)
+    settings = {"method": settings_of(first)["method"]}
+    return gather_messages(new_result(None, groups, settings, first.attrs["random_seed"]), parts)
+
+
+def gather_messages(result: xr.DataTree, parts: Mapping[str, xr.DataTree]) -> xr.DataTree:
+    """Give a result the warnings and notes of its parts, each under the part's title."""
+    for key, read in (("warnings", warnings_of), ("notes", notes_of)):
+        result.attrs[key] = json.dumps([f"{title}: {x}" for title, part in parts.items() for x in read(part)])
+    return result
+
+
+def add_notes(result: xr.DataTree, notes: list[str]) -> xr.DataTree:
+    result.attrs["notes"] = json.dumps(notes_of(result) + notes)
+    return result
+
+
+def notes_of(result: xr.DataTree) -> list[str]:
+    """What a fit assumed unasked. Format 1 has no notes."""
+    return json.loads(checked(result).attrs.get("notes", "[]"))
+
+
+def marginals_of(result: xr.DataTree) -> dict[str, xr.DataTree]:
+    """Each marginal's result by name, if the model has several."""
+    return dict(result["marginals"].children) if "marginals" in checked(result).children else {}
 
 
 def settings_of(result: xr.DataTree) -> dict[str, Any]:
@@ -59,10 +103,14 @@ def warnings_of(result: xr.DataTree) -> list[str]:
 
 
 def observed_fid(result: xr.DataTree) -> xr.DataArray:
-    """The complex FID that was analysed."""
-    observed = checked(result).root["observed_data"].to_dataset()["fid"]
-    fid = as_fid(from_channels(observed), time=observed["time"].values)
-    return fid.assign_attrs(observed.attrs)
+    """The FID that was analysed."""
+    if names := list(marginals_of(result)):
+        raise ValueError(f'this works on one FID at a time, such as result["marginals/{names[0]}"]')
+    holder = result if "observed_data" in result.children else result.root
+    observed = holder["observed_data"].to_dataset()["fid"]
+    values = from_channels(observed)
+    time = {"time": ("time", observed["time"].values, {"units": "s"})}
+    return xr.DataArray(values if values.imag.any() else values.real, time, "time", "fid", observed.attrs)
 
 
 def regions_of(result: xr.DataTree) -> list[xr.DataTree]:

@@ -4,9 +4,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.likelihood.dense import decorrelate
-from nmrmodels.likelihood.region import from_bins, to_bins
-from nmrmodels.results.layout import CHANNEL, observed_fid, regions_of, to_channels
+from nmrmodels.core.noise import Noise
+from nmrmodels.core.observation import Observation
+from nmrmodels.core.whitening import Whitening
+from nmrmodels.results.layout import CHANNEL, observed_fid, regions_of, settings_of, to_channels
 from nmrmodels.results.prediction import model_fids
 from nmrmodels.results.tables import flat
 
@@ -14,14 +15,15 @@ from nmrmodels.results.tables import flat
 def compute_log_likelihood(result: xr.DataTree) -> xr.DataTree:
     """Add the group ``log_likelihood``, for ``az.loo`` and ``az.compare``, and return `result`.
 
-    An observation is one complex point, or in a region one Fourier bin.
+    An observation is one complex point, or in a region one Fourier bin. In coloured noise it is
+    the part of a point that those before it do not predict.
     """
-    residual, sigma, rho, bins = _residuals(result)
-    squares = decorrelate(residual, rho).reshape(len(residual), 2, -1) ** 2
-    values = -squares.sum(axis=1) / (2 * sigma**2) - np.log(
-        2 * np.pi * sigma**2 * np.sqrt(1 - rho**2)
-    )
-    coords = {"time": observed_fid(result)["time"].values} if bins is None else {"bin": bins}
+    residual, sigma, rho, whitening = _residuals(result)
+    observation = whitening.observation
+    values = -np.abs(whitening.mix(residual, rho[:, None]) / sigma[:, None]) ** 2 / 2
+    values -= observation.n_values / observation.size / 2 * np.log(2 * np.pi * sigma[:, None] ** 2)
+    values += whitening.log_scales - (observation.mirror >= 0) * np.log1p(-(rho[:, None] ** 2)) / 2
+    coords = {"time": observation.time} if observation.bins is None else {"bin": observation.bins}
     return _add_group(result, "log_likelihood", values, coords)
 
 
@@ -32,24 +34,23 @@ def sample_posterior_predictive(
 
     Outside a region, which the model says nothing about, the FIDs repeat the data.
     """
-    (residual, sigma, rho, bins), fid = _residuals(result), observed_fid(result)
-    first, second = sigma * np.random.default_rng(random_seed).standard_normal((2, *residual.shape))
-    change = first + 1j * (rho * first + np.sqrt(1 - rho**2) * second) - residual
-    values = fid.values + (change if bins is None else from_bins(change, bins, fid.size))
+    (residual, sigma, rho, whitening), fid = _residuals(result), observed_fid(result)
+    noise = whitening.draw_noise(sigma, rho, np.random.default_rng(random_seed))
+    values = fid.values + whitening.as_fid(noise - residual)
     coords = {"time": fid["time"].values, **CHANNEL}
     return _add_group(result, "posterior_predictive", to_channels(values), coords)
 
 
-def _residuals(result: xr.DataTree) -> tuple[NDArray, NDArray, NDArray, NDArray | None]:
-    """Each draw's residual, σ and ρ, and the region's bins if there is one."""
+def _residuals(result: xr.DataTree) -> tuple[NDArray, NDArray, NDArray, Whitening]:
+    """Each draw's whitened residual, σ and ρ."""
+    fid = observed_fid(result)
     if len(regions_of(result)) > 1 or "signal" not in result.children:
         raise ValueError('this works on one region at a time, such as result["regions/0"]')
-    fid, signal = observed_fid(result), result["signal"].to_dataset()
-    sigma, rho = flat(signal["sigma"])[:, None], flat(signal["rho"])[:, None]
-    residual = fid.values - model_fids(signal, fid["time"].values, np.arange(len(sigma)))
-    if "bin" not in signal.coords:
-        return residual, sigma, rho, None
-    return to_bins(residual, signal["bin"].values), sigma, rho, signal["bin"].values
+    signal, time, region = result["signal"].to_dataset(), fid["time"].values, settings_of(result)["region"]
+    whitening = Whitening(Observation(time, region, not np.iscomplexobj(fid)), Noise.of(result))
+    sigma, rho = flat(signal["sigma"]), flat(signal["rho"])
+    residual = fid.values - model_fids(signal, time, np.arange(len(sigma)))
+    return whitening(residual / whitening.apodisation), sigma, rho, whitening
 
 
 def _add_group(result: xr.DataTree, name: str, values: NDArray, coords: dict) -> xr.DataTree:

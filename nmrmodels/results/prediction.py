@@ -7,13 +7,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.likelihood.amplitudes import sum_sinusoids, sum_solvent
-from nmrmodels.likelihood.build import Structure, make_design
-from nmrmodels.likelihood.region import from_bins
+from nmrmodels.core.columns.solvent import solvent_basis
+from nmrmodels.core.observation import from_bins, sum_sinusoids
 from nmrmodels.results.layout import from_channels, observed_fid, regions_of
 from nmrmodels.results.tables import spread_evenly
 
-PARTS = ("lines", "solvent", "offset", "baseline", "basis")
+PARTS = ("lines", "shape_error", "solvent", "offset", "baseline", "basis")
 
 _DRAWS_IN_A_MEAN = 256
 _VALUES_PER_CHUNK = 2_000_000
@@ -26,16 +25,17 @@ def predict(
     lines: Sequence[Any] | None = None,
     draws: int | None = None,
 ) -> xr.DataArray:
-    """The noise-free model FID: its posterior mean over ``time``, as a complex array.
+    """The noise-free model FID: its posterior mean over ``time``, complex if the FID is.
 
     Parameters
     ----------
     parts
-        Which of ``"lines"``, ``"solvent"``, ``"offset"``, ``"baseline"`` and ``"basis"`` to
-        include; by default all that the model has. ``predict(result, "lines")`` is the model
-        without its solvent, and ``fid - predict(result, "solvent")`` the data without it.
+        Which of ``"lines"``, ``"shape_error"``, ``"solvent"``, ``"offset"``, ``"baseline"`` and
+        ``"basis"`` to include; by default all that the model has. ``predict(result, "lines")`` is
+        the lines alone, and ``fid - predict(result, "solvent")`` the data without the solvent.
     lines
-        The labels of the lines to include; by default all.
+        The labels of the lines to include; by default all. Shape error belongs to no one line,
+        so it is left out where this is given.
     draws
         Return this many posterior draws, over (``draw``, ``time``), in place of their mean.
     """
@@ -45,6 +45,7 @@ def predict(
     fid, labels = observed_fid(result), result["posterior"].coords["line"].values.tolist()
     if unknown := [label for label in ([] if lines is None else lines) if label not in labels]:
         raise ValueError(f"there is no line {unknown[0]!r}; the lines are {labels}")
+    parts = [part for part in parts if lines is None or part != "shape_error"]
     chosen = np.array([lines is None or label in lines for label in labels], bool)
 
     count = _DRAWS_IN_A_MEAN if draws is None else draws
@@ -60,6 +61,7 @@ def predict(
             else:
                 total[rows] += values
         first_line += n_lines
+    total = total if np.iscomplexobj(fid) else total.real
     if draws is None:
         return fid.copy(data=total[0])
     return fid.expand_dims(draw=np.arange(draws)).copy(data=total)
@@ -79,16 +81,18 @@ def model_fids(
         values = from_channels(variable) if "channel" in variable.dims else variable.values
         return values[np.divmod(index, signal.sizes["draw"])]
 
-    design = make_design(time, np.zeros(len(time), complex), Structure())
     total = np.zeros((len(index), len(time)), complex)
     if "lines" in parts:
         shown = slice(None) if lines is None else lines[signal["line_index"].values]
         poles = 2j * np.pi * drawn("frequency") - drawn("decay")
-        arrays = (x[:, shown].copy() for x in (drawn("weight"), poles, drawn("gaussian")))
-        total += design.values(sum_sinusoids(design, *arrays))
+        total += sum_sinusoids(time, *(x[:, shown] for x in (drawn("weight"), poles, drawn("gaussian"))))
+    if "shape_error" in parts and "departure_weight" in signal:
+        weights = drawn("departure_weight") @ from_channels(signal["departure_matrix"])
+        poles = np.broadcast_to(from_channels(signal["departure_pole"]), weights.shape)
+        total += sum_sinusoids(time, weights, poles, np.zeros(weights.shape))
     if "solvent" in parts and "solvent_weight" in signal:
-        poles = 2j * np.pi * drawn("solvent_frequency") - drawn("solvent_decay")
-        total += design.values(sum_solvent(design, drawn("solvent_weight"), poles))
+        solvents = zip(*(drawn(f"solvent_{x}") for x in ("weight", "frequency", "decay")), strict=True)
+        total += [weight @ solvent_basis(time, *pole, len(weight)) for weight, *pole in solvents]
 
     sampled = (
         np.zeros((len(index), signal.sizes["sample"]), complex) if "sample" in signal.dims else 0
@@ -100,4 +104,6 @@ def model_fids(
         sampled += drawn("basis")
     if "bin" in signal.coords:
         sampled = from_bins(np.asarray(sampled), signal["bin"].values, len(time))
+    if "window" in signal:  # a figure also asks for times before and between the samples
+        return (total + sampled) * np.exp(np.interp(time, signal["time"], np.log(signal["window"])))
     return total + sampled

@@ -4,15 +4,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.results.layout import checked
-from nmrmodels.results.prediction import model_fids, predict
+from nmrmodels.core.columns.solvent import solvent_basis
+from nmrmodels.results.layout import checked, from_channels
+from nmrmodels.results.prediction import predict
 
 
 def solvent_amplitude(signal: xr.Dataset, time: NDArray) -> NDArray:
     """The solvent's magnitude at the first sample, for every draw of a ``signal`` group."""
     count = signal.sizes["chain"] * signal.sizes["draw"]
-    chunks = np.array_split(np.arange(count), 1 + count * len(time) // 1_000_000)
-    return np.concatenate([abs(model_fids(signal, time, i, ["solvent"])[:, 0]) for i in chunks])
+    weights = from_channels(signal["solvent_weight"]).reshape(count, -1)
+    starts = [solvent_basis(time, 0, decay, weights.shape[1])[:, 0] for decay in signal["solvent_decay"].values.ravel()]
+    return np.abs(np.sum(weights * starts, axis=1)) * (signal["window"].values[0] if "window" in signal else 1)
 
 
 def solvent_curves(result: xr.DataTree, prob: float = 0.95) -> xr.Dataset:

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.fid import Window, to_hertz, to_ppm
-from nmrmodels.results.layout import checked, observed_fid, orders_of, regions_of, warnings_of
+from nmrmodels.results.layout import checked, marginals_of, notes_of, observed_fid, orders_of, regions_of, warnings_of
 
 
 def summary(result: xr.DataTree) -> pd.DataFrame:
@@ -17,8 +17,16 @@ def summary(result: xr.DataTree) -> pd.DataFrame:
     ``linewidth`` (Hz, full width at half height), ``amplitude`` and ``phase`` (radians, the
     line's own at t = 0), and where the model has them ``gaussian``, ``J`` and ``shares_phase``.
     A line that is not at one place in all draws has medians instead, and large deviations.
-    The result's warnings are in the table's ``attrs``.
+    With several marginals the index also names each line's. The result's warnings and notes are
+    in the table's ``attrs``.
     """
+    tables = {name: summary(part) for name, part in marginals_of(result).items()}
+    table = pd.concat(tables, names=["marginal"]) if tables else _lines_table(result)
+    table.attrs = {"warnings": warnings_of(result), "notes": notes_of(result)}
+    return table
+
+
+def _lines_table(result: xr.DataTree) -> pd.DataFrame:
     posterior, fid = checked(result)["posterior"].to_dataset(), observed_fid(result)
     draws = {name: line_draws(posterior, name) for name in ("frequency", "decay", "amplitude")}
     frequency = draws["frequency"]
@@ -39,9 +47,7 @@ def summary(result: xr.DataTree) -> pd.DataFrame:
         table[f"{name}_sd"] = values.std(axis=0)
     if "shares_phase" in posterior and "line" in posterior["shares_phase"].dims:
         table["shares_phase"] = flat(posterior["shares_phase"]).mean(axis=0)
-    table = table.sort_values("frequency")
-    table.attrs["warnings"] = warnings_of(result)
-    return table
+    return table.sort_values("frequency")
 
 
 def integrate(result: xr.DataTree, window: Window, unit: str = "Hz") -> xr.DataArray:

@@ -16,6 +16,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Variable, vectorize_graph
+from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
 from pytensor.tensor.blockwise import Blockwise
@@ -46,11 +47,11 @@ class GraphFunction:
     ) -> None:
         self._rng = rng
         self._values: list[Any] = [None] * len(inputs)  # constants; None where computed
-        self._steps: list[tuple[Callable, list[int], list[int]]] = []
+        self.steps: list[tuple[Apply, Callable, list[int], list[int]]] = []
         self._recorded: dict[Any, list[int]] = {}  # so that nothing is computed twice
         slots = {variable: index for index, variable in enumerate(inputs)}
         with np.errstate(all="ignore"):
-            self._outputs = [self._slot(output, slots) for output in outputs]
+            self.outputs = [self._slot(output, slots) for output in outputs]
 
     @classmethod
     def batched(
@@ -61,13 +62,17 @@ class GraphFunction:
         return cls([*batches.values(), *unbatched], vectorize_graph(list(outputs), batches))
 
     def __call__(self, *arguments: Any) -> list[Any]:
+        values = self.all_values(*arguments)
+        return [values[slot] for slot in self.outputs]
+
+    def all_values(self, *arguments: Any) -> list[Any]:
         values = [*arguments, *self._values[len(arguments) :]]
         with np.errstate(all="ignore"):
-            for function, sources, targets in self._steps:
+            for _, function, sources, targets in self.steps:
                 results = function(*[values[source] for source in sources])
                 for target, result in zip(targets, results, strict=True):
                     values[target] = result
-        return [values[slot] for slot in self._outputs]
+        return values
 
     def _slot(self, variable: Variable, slots: dict[Variable, int]) -> int:
         """Where a variable's value will be, once the steps that lead to it are recorded."""
@@ -95,7 +100,7 @@ class GraphFunction:
         key = node.op, node.outputs[0].type, tuple(sources)
         if key not in self._recorded or isinstance(node.op, RNGConsumerOp):
             self._recorded[key] = [self._store(None) for _ in node.outputs]
-            self._steps.append((function, sources, self._recorded[key]))
+            self.steps.append((node, function, sources, self._recorded[key]))
         return self._recorded[key]
 
     def _constant_branch(self, node: Apply, slots: dict[Variable, int]) -> Variable | None:
@@ -153,6 +158,8 @@ def _function(node: Apply) -> Callable[..., Sequence[Any]]:
         return lambda x: (np.asarray(np.add.reduce(x, op.axis, dtype)),)
     if isinstance(getattr(op, "core_op", op), CheckParameterValue):
         return _reject_where_failed
+    if isinstance(getattr(op, "core_op", op), IfElse):
+        return _choose_branches
     if isinstance(op, Blockwise) and isinstance(op.core_op, CheckAndRaise):
         return lambda value, *conditions: (value,)
 
@@ -185,6 +192,15 @@ def _ufunc(scalar_op: Any, n_inputs: int) -> Callable | None:
 
 
 def _reject_where_failed(value: Any, *conditions: Any) -> tuple[Any]:
-    valid = reduce(np.logical_and, conditions)
-    shape = (*np.shape(valid), *[1] * (np.ndim(value) - np.ndim(valid)))
-    return (np.where(np.reshape(valid, shape), value, -np.inf),)
+    return (_where(reduce(np.logical_and, conditions), value, -np.inf),)
+
+
+def _choose_branches(condition: Any, *branches: Any) -> list[Any]:
+    half = len(branches) // 2
+    return [_where(condition, *pair) for pair in zip(branches[:half], branches[half:], strict=True)]
+
+
+def _where(condition: Any, value: Any, otherwise: Any) -> Any:
+    """With one condition for each particle."""
+    shape = (*np.shape(condition), *[1] * (np.ndim(value) - np.ndim(condition)))
+    return np.where(np.reshape(condition, shape), value, otherwise)

@@ -14,7 +14,8 @@ from nmrmodels.inference.jumps.state import (
     Walker,
     any_scale,
     begin_trial,
-    decide,
+    NO_MOVE,
+    Proposal,
     log_prior_of,
     pick,
     prior_quantile,
@@ -23,27 +24,28 @@ from nmrmodels.inference.jumps.state import (
 )
 from nmrmodels.jit import inner_kernel
 
-# A new line comes from the prior, from a spot that the residual marks, or beside another line.
-_FROM_PRIOR, _FROM_SPOT, _BESIDE = 0.2, 0.45, 0.35
-_LOG_WIDTH_SD = 0.8
+# A new line comes from the prior, from a birthplace that the residual marks, or beside another line.
+_FROM_PRIOR, _FROM_BIRTHPLACE, _BESIDE = 0.2, 0.45, 0.35
+_LOG_WIDTH_SD = 0.8  # of a new line's width about its neighbour's
 _GAP_SCALES = (0.1, 0.35, 1.0, 2.5)  # of a split, in half-widths and in log width
 
 
 @inner_kernel
-def birth_or_death(walker: Walker, rng: np.random.Generator) -> None:
+def birth_or_death(walker: Walker, rng: np.random.Generator) -> Proposal:
     begin_trial(walker)
     priors, count, trial = walker.priors, walker.n_lines[0], walker.trial
     if rng.random() < 0.5:
-        if count + 1 < len(priors.log_order):
+        if count + 1 < len(priors.log_count_prior):
             _draw_line(walker, trial, count, rng)
-            decide(walker, count + 1, -_log_birth_density(walker, trial, count), rng)
+            return count + 1, -_log_birth_density(walker, trial, count)
     elif count > 0:
         swap_lines(trial, priors, pick(count, rng), count - 1)
-        decide(walker, count - 1, _log_birth_density(walker, trial, count - 1), rng)
+        return count - 1, _log_birth_density(walker, trial, count - 1)
+    return NO_MOVE
 
 
 @inner_kernel
-def relocate(walker: Walker, rng: np.random.Generator) -> None:
+def relocate(walker: Walker, rng: np.random.Generator) -> Proposal:
     """A death and a birth at once, which moves a faint line from one place to another."""
     begin_trial(walker)
     count, trial = walker.n_lines[0], walker.trial
@@ -54,11 +56,12 @@ def relocate(walker: Walker, rng: np.random.Generator) -> None:
         _draw_line(walker, trial, count - 1, rng)
         log_ratio -= _log_birth_density(walker, trial, count - 1)
         swap_lines(trial, walker.priors, line, count - 1)
-        decide(walker, count, log_ratio, rng)
+        return count, log_ratio
+    return NO_MOVE
 
 
 @inner_kernel
-def split_or_merge(walker: Walker, rng: np.random.Generator) -> None:
+def split_or_merge(walker: Walker, rng: np.random.Generator) -> Proposal:
     """Trade a line for two neighbours in frequency that straddle it.
 
     The two differ by a random gap, a random `share` of which lies on the first one's side,
@@ -68,8 +71,8 @@ def split_or_merge(walker: Walker, rng: np.random.Generator) -> None:
     priors, count, trial = walker.priors, walker.n_lines[0], walker.trial
     splitting, share = rng.random() < 0.5, rng.random()
     narrowing = any_scale(walker.guide.finest, 0.7, rng) * (0.5 + rng.standard_normal())
-    if count == 0 or (splitting and count + 1 == len(priors.log_order)):
-        return
+    if count == 0 or (splitting and count + 1 == len(priors.log_count_prior)):
+        return NO_MOVE
     line = pick(count, rng)
     first, at = start_of(priors, line), priors.position
     if splitting:
@@ -82,10 +85,8 @@ def split_or_merge(walker: Walker, rng: np.random.Generator) -> None:
         set_width(trial, priors, first, width * math.exp(-narrowing - share * contrast))
         set_width(trial, priors, second, width_of(trial, priors, first) * math.exp(contrast))
         if _neighbour(trial, priors, count + 1, line, gap) == count:
-            decide(
-                walker, count + 1, _log_split_ratio(trial, priors, first, second, width, count), rng
-            )
-        return
+            return count + 1, _log_split_ratio(trial, priors, first, second, width, count)
+        return NO_MOVE
 
     other = _neighbour(trial, priors, count, line, rng.random() - 0.5)
     if other >= 0:
@@ -96,7 +97,8 @@ def split_or_merge(walker: Walker, rng: np.random.Generator) -> None:
         trial[first + at] += share * (trial[second + at] - trial[first + at])
         set_width(trial, priors, first, width)
         swap_lines(trial, priors, other, count - 1)
-        decide(walker, count - 1, log_ratio, rng)
+        return count - 1, log_ratio
+    return NO_MOVE
 
 
 @inner_kernel
@@ -141,14 +143,14 @@ def _neighbour(values: NDArray, priors: Priors, count: int, line: int, side: flo
 @inner_kernel
 def _draw_line(walker: Walker, values: NDArray, count: int, rng: np.random.Generator) -> None:
     """Propose line number `count`, given those before it."""
-    priors, spots = walker.priors, walker.guide.spots
+    priors, birthplaces = walker.priors, walker.guide.birthplaces
     start, source = start_of(priors, count), rng.random()
     draw_from_prior(values, priors, start, rng)
-    if source < _FROM_SPOT:
-        spot = spots[pick(len(spots), rng)]
-        values[start + priors.position] = spot[0] + spot[2] * rng.standard_normal()
-        set_width(values, priors, start, math.exp(spot[1] + spot[3] * rng.standard_normal()))
-    elif source < _FROM_SPOT + _BESIDE and count > 0:
+    if source < _FROM_BIRTHPLACE:
+        place = birthplaces[pick(len(birthplaces), rng)]
+        values[start + priors.position] = place[0] + place[2] * rng.standard_normal()
+        set_width(values, priors, start, math.exp(place[1] + place[3] * rng.standard_normal()))
+    elif source < _FROM_BIRTHPLACE + _BESIDE and count > 0:
         other = start_of(priors, pick(count, rng))
         width = width_of(values, priors, other)
         offset = width / (2 * math.pi) * rng.standard_cauchy()
@@ -159,17 +161,17 @@ def _draw_line(walker: Walker, values: NDArray, count: int, rng: np.random.Gener
 @inner_kernel
 def _log_birth_density(walker: Walker, values: NDArray, count: int) -> float:
     """The density with which `_draw_line` proposes line number `count`."""
-    priors, spots = walker.priors, walker.guide.spots
+    priors, birthplaces = walker.priors, walker.guide.birthplaces
     start, free_width = start_of(priors, count), priors.width >= 0
     frequency, width = values[start + priors.position], width_of(values, priors, start)
     log_width, guided = math.log(width), 0.0
-    for index in range(len(spots)):
-        if abs(frequency - spots[index, 0]) < 9 * spots[index, 2]:
+    for index in range(len(birthplaces)):
+        if abs(frequency - birthplaces[index, 0]) < 9 * birthplaces[index, 2]:
             density = (
-                _FROM_SPOT / len(spots) * _normal(frequency - spots[index, 0], spots[index, 2])
+                _FROM_BIRTHPLACE / len(birthplaces) * _normal(frequency - birthplaces[index, 0], birthplaces[index, 2])
             )
             guided += density * (
-                _normal(log_width - spots[index, 1], spots[index, 3]) if free_width else 1
+                _normal(log_width - birthplaces[index, 1], birthplaces[index, 3]) if free_width else 1
             )
     for line in range(count):
         other = priors.n_shared + line * priors.stride
@@ -180,10 +182,10 @@ def _log_birth_density(walker: Walker, values: NDArray, count: int) -> float:
             _normal(math.log(width / other_width), _LOG_WIDTH_SD) if free_width else 1
         )
 
-    log_prior = log_prior_of(priors, priors.n_shared + priors.position, frequency)
+    log_prior = log_prior_of(priors, priors.n_shared + priors.position, frequency, False)
     if free_width:
         log_prior += log_prior_of(
-            priors, priors.n_shared + priors.width, values[start + priors.width]
+            priors, priors.n_shared + priors.width, values[start + priors.width], False
         )
         guided /= width
     unguided = (_FROM_PRIOR if count else _FROM_PRIOR + _BESIDE) * math.exp(log_prior)
@@ -196,7 +198,7 @@ def log_prior_of_rest(values: NDArray, priors: Priors, start: int) -> float:
     total = 0.0
     for index in range(priors.stride):
         if index != priors.position and index != priors.width:
-            total += log_prior_of(priors, priors.n_shared + index, values[start + index])
+            total += log_prior_of(priors, priors.n_shared + index, values[start + index], False)
     return total
 
 

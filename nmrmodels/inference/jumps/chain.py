@@ -1,32 +1,42 @@
 """One reversible-jump chain, and the record of its states."""
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.kernels.design import Design
+from nmrmodels.core.kernels.workspace import new_workspace
+from nmrmodels.core.solvers.compiled import CompiledSolver
 from nmrmodels.inference.jumps.state import MOST_TRADED, Guide, Priors, Walker
 from nmrmodels.inference.jumps.sweep import run_sweeps
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.search.optimise import Mode
-from nmrmodels.likelihood.design import Design
-from nmrmodels.likelihood.workspace import new_workspace
 
 _SECONDS_BETWEEN_CHECKS = 0.1
 
 
 def sweep_cost(mode: Mode) -> float:
     """A rough cost of one sweep in seconds, from sizes alone so that a seed fixes the result."""
-    design: Design = mode.fit.design
-    n_lines, columns = len(mode.units), mode.fit.count + 2 * len(design.order_log_prior)
-    parts, signals = len(design.shape_poles), len(mode.fit.system.coefficients)
+    design, fit = _design_at(mode), mode.fit.parts[0]
+    n_lines, columns = len(mode.lines), len(fit.amplitudes) + 2 * len(design.order_log_prior)
+    parts, signals = len(design.envelope_poles), len(fit.coefficients)
     nanoseconds = 1500 + columns**3 / 12 + 60 * design.order_log_prior.size
     if design.closed_form:
         nanoseconds += 30 * n_lines * parts**2 + 0.15 * design.n_samples * parts
     else:
         nanoseconds += design.n_samples * (3 * parts + signals) * (1 + n_lines / 10)
         nanoseconds += 60 * design.n_samples * (design.dwell == 0)
+    if fit.shared[slot.MISSHAPEN]:
+        nanoseconds += 0.3 * design.shape_rows.size + 0.2 * columns**2 * len(design.shape_sizes)
+    nanoseconds += design.chirp.size * len(design.order_log_prior) / 4
     return 1e-9 * nanoseconds * (len(mode.point) + 2.2 * n_lines + 16)
+
+
+def _design_at(mode: Mode) -> Design:
+    return cast(CompiledSolver, mode.problem.target.parts[0].solver).design
 
 
 class Chain:
@@ -35,16 +45,16 @@ class Chain:
     def __init__(
         self, tables: Tables, priors: Priors, guide: Guide, mode: Mode, rng: np.random.Generator
     ) -> None:
-        target, capacity = tables.target, len(priors.log_order)
-        _, shared, terms = target.parameters(tables.anatomy.draws[:1])
+        design, capacity = _design_at(mode), len(priors.log_count_prior)
+        _, shared, terms = tables.model.parameters(tables.structure.draws[:1])
         state = np.zeros(priors.n_shared + capacity * priors.stride)
         state[: len(mode.point)] = tables.states(mode.point[None])[0]
         # The tables end where the priors have all but vanished.
-        edges = priors.edges[tables.anatomy.like(np.arange(len(state)))]
+        edges = priors.edges[tables.structure.role_of(np.arange(len(state)))]
         state = np.clip(state, edges[:, 0], np.nextafter(edges[:, -1], -np.inf))
-        products, system = new_workspace(target.design, shared.shape[1], capacity)
+        products, system = new_workspace(design, shared.shape[1], capacity)
         self._walker = Walker(
-            target.design,
+            design,
             products,
             system,
             priors,
@@ -54,7 +64,7 @@ class Chain:
             state,
             trial=state.copy(),
             memo=np.full((2, len(state)), np.inf),
-            n_lines=np.array([len(mode.units)]),
+            n_lines=np.array([len(mode.lines)]),
             log_posterior=np.zeros(1),
             matches=np.zeros((2, len(guide.anchors)), np.int64),
             white=np.zeros(2 * MOST_TRADED),

@@ -7,46 +7,47 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
+from nmrmodels.core import parameters as slot
 from nmrmodels.inference.jumps.state import MOST_TRADED, Guide, Priors, Side
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.search.optimise import Mode
-from nmrmodels.inference.search.shadows import shadows
-from nmrmodels.likelihood import design as layout
 
 _FAINT = 150.0  # (amplitude/sd)² below which a line may die, and must be easy to bring back
 _MOVED = 2.0  # standard deviations
+_CHEAP_SHAPES = 20  # functions of shape error that a sweep can afford to try each time
 
 
 def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Mode]) -> Guide:
     """Proposals that suit the posterior about a mode."""
-    view = _View(tables, priors, mode)
-    ranked = sorted(mode.present, key=mode.unit_significance, reverse=True)
-    order = np.append(np.arange(priors.n_shared), view.coordinates[ranked])
-    anchors = np.array([view.spot(line) for line in ranked]).reshape(-1, 4)
+    view, fit = _View(tables, priors, mode), mode.fit.parts[0]
+    n_shapes = len(shape.sizes) if (shape := fit.description.shape_error) else 0
+    ranked = sorted(mode.present, key=mode.significance, reverse=True)
+    ranking = np.append(np.arange(priors.n_shared), view.coordinates[ranked])
+    anchors = np.array([view.birthplace(line) for line in ranked]).reshape(-1, 4)
 
     reach = priors.edges[priors.n_shared + priors.position, [0, -1]]
-    spots: list = [[reach.mean(), np.log(priors.least_width), np.ptp(reach) / 2, 2]]
-    for frequency, decay, gain in mode.fit.periodogram.peaks(10, tuple(reach)):
+    birthplaces: list = [[reach.mean(), np.log(priors.least_width), np.ptp(reach) / 2, 2]]
+    for frequency, decay, gain in fit.periodogram.peaks(10, tuple(reach)):
         width = decay + priors.least_width
-        spots.append([frequency, np.log(width), width / (2 * np.pi) * min(1, 2.5 / gain**0.5), 0.7])
-    spots += [
-        view.spot(line) * [1, 1, 1.3, 1.3]
+        birthplaces.append([frequency, np.log(width), width / (2 * np.pi) * min(1, 2.5 / gain**0.5), 0.7])
+    birthplaces += [
+        view.birthplace(line) * [1, 1, 1.3, 1.3]
         for line in ranked
-        if mode.unit_significance(line) < _FAINT
+        if mode.significance(line) < _FAINT
     ]
 
     others = [_View(tables, priors, rival) for rival in rivals if priors.width >= 0]
     trades = [trade for other in others if (trade := _trade(view, other))]
     sides = [side for trade in trades for side in trade.sides]
     return Guide(
-        spots=np.array(spots),
+        birthplaces=np.array(birthplaces),
         anchors=anchors,
-        directions=np.ascontiguousarray((_sparse_directions(mode) * view.slope)[:, order]),
+        directions=np.ascontiguousarray((_sparse_directions(mode) * view.slope)[:, ranking]),
         finest=float(np.clip(mode.fit.energies.max(initial=1) ** -0.5, 1e-9, 0.1)),
-        shadows=shadows(mode),
+        toggle_rate=min(1.0, (_CHEAP_SHAPES / max(n_shapes, 1)) ** 1.5),
         trade_centres=np.array([trade.centre for trade in trades]),
-        trade_shifts=np.array([trade.shift[order] for trade in trades]).reshape(
-            len(trades), len(order)
+        trade_shifts=np.array([trade.shift[ranking] for trade in trades]).reshape(
+            len(trades), len(ranking)
         ),
         trade_sides=Side(
             np.array([side.n_lines for side in sides], np.int64),
@@ -64,8 +65,7 @@ class _View:
         step = 1e-3 / np.sqrt(np.diag(mode.precision))
         self.state, up, down = tables.states(mode.point + np.outer([0, 1, -1], step))
         self.slope = np.nan_to_num((up - down) / (2 * step))
-        if tables.anatomy.period:
-            self.slope[tables.anatomy.phase] = 1.0
+        self.slope[tables.structure.periods(len(step)) > 0] = 1.0
         self.coordinates = np.arange(priors.n_shared, len(mode.point)).reshape(-1, priors.stride)
 
         self._pairs = self.coordinates[:, [priors.position, priors.width]]
@@ -73,7 +73,7 @@ class _View:
         self._widths = np.maximum(priors.least_width + decay, priors.least_width / 10)
         self.lines = np.column_stack([self.state[self._pairs[:, 0]], np.log(self._widths)])
 
-    def spot(self, line: int) -> NDArray:
+    def birthplace(self, line: int) -> NDArray:
         sd = np.sqrt(np.diag(self._covariance([line])))
         return np.append(self.lines[line], sd if self.priors.width >= 0 else [sd[0], 1])
 
@@ -106,7 +106,7 @@ class _Trade(NamedTuple):
 
 def _trade(view: _View, other: _View) -> _Trade | None:
     """None if the modes' counts differ in a way that no one cluster of lines accounts for."""
-    sd = np.array([view.spot(line)[2:] for line in range(len(view.lines))]).reshape(-1, 1, 2)
+    sd = np.array([view.birthplace(line)[2:] for line in range(len(view.lines))]).reshape(-1, 1, 2)
     distance = np.linalg.norm((view.lines[:, None] - other.lines) / sd, axis=-1)
     here, there = linear_sum_assignment(np.log1p(distance))
     stays = distance[here, there] <= _MOVED
@@ -140,7 +140,7 @@ def _shift(view: _View, other: _View, lines: NDArray, partners: NDArray) -> NDAr
     shift[here] = other.state[there] - view.state[here]
     matters = np.abs(shift) * np.sqrt(np.diag(view.mode.precision)) > 0.3 * np.abs(view.slope)
     # β is broad enough to stay as it is, and a shift could take it below zero.
-    if (beta := view.priors.column_source[layout.BETA]) >= 0:
+    if (beta := view.priors.field_source[slot.BETA]) >= 0:
         matters[beta] = False
     return np.where(matters, shift, 0)
 
@@ -151,13 +151,13 @@ def _sparse_directions(mode: Mode) -> NDArray:
     The Cholesky factor in order of frequency moves only neighbouring lines together, and the
     kernels recompute only the lines that move.
     """
-    terms, target = mode.fit.terms, mode.problem.anatomy.target
-    lines = sorted(mode.units, key=lambda unit: terms[unit.terms[0], layout.FREQUENCY])
-    order = np.concatenate([np.arange(target.n_shared), *(unit.coordinates for unit in lines)])
-    order = order[~target.is_binary(len(mode.point))[order]]
-    sd = np.sqrt(np.diag(mode.covariance))[order]
-    correlation = mode.covariance[np.ix_(order, order)] / np.outer(sd, sd)
-    directions = np.zeros((len(order), len(mode.point)))
-    directions[:, order] = np.linalg.cholesky(correlation + 1e-13 * np.eye(len(sd))).T * sd
+    terms, model = mode.fit.terms, mode.structure.model
+    lines = sorted(mode.lines, key=lambda line: terms[line.terms[0], slot.FREQUENCY])
+    ranking = np.concatenate([np.arange(model.n_shared), *(line.coordinates for line in lines)])
+    ranking = ranking[~model.is_binary(len(mode.point))[ranking]]
+    sd = np.sqrt(np.diag(mode.covariance))[ranking]
+    correlation = mode.covariance[np.ix_(ranking, ranking)] / np.outer(sd, sd)
+    directions = np.zeros((len(ranking), len(mode.point)))
+    directions[:, ranking] = np.linalg.cholesky(correlation + 1e-13 * np.eye(len(sd))).T * sd
     directions[np.abs(directions) * np.sqrt(np.diag(mode.precision)) < 0.1] = 0
     return directions

@@ -10,27 +10,27 @@ from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.jumps.chain import Chain, sweep_cost
 from nmrmodels.inference.jumps.guide import make_guide
 from nmrmodels.inference.jumps.tables import Tables
-from nmrmodels.inference.matching import consistent_order
-from nmrmodels.inference.search.growth import Growth
-from nmrmodels.inference.search.modes import speed_up_near
-from nmrmodels.inference.search.optimise import Mode, climb
-from nmrmodels.inference.search.placement import ROUGH
+from nmrmodels.inference.labels import match_lines
+from nmrmodels.inference.search.optimise import ROUGH, Mode, climb
+from nmrmodels.inference.search.search import Search
+from nmrmodels.inference.search.solvent import solvent_modes
 from nmrmodels.results.checks import mixing
 from nmrmodels.results.tables import spread_evenly
 
-_WARM_UP = 100  # sweeps
+_WARM_UP = 100  # sweeps, which suffice from a mode
 _PROBABILITY_ERROR = 0.025  # at 2000 draws
 _EFFECTIVE_SHARE = 0.21  # of the draws
 _LEAST_WORK, _MOST_WORK = 1e-4, 0.03  # by a chain for each draw, in estimated seconds
-_FEWEST_SWEEPS = 40
+_FEWEST_SWEEPS = 40  # from which an error can be estimated
+_MOST_RIVALS = 12  # each costs two moves a sweep
 
 
 class JumpSampler:
     """Independent chains, which share a `mode` and its rivals as their guide."""
 
-    def __init__(self, tables: Tables, growth: Growth, mode: Mode, chains: Chains) -> None:
-        self.tables, self.growth, self.mode, self.chains = tables, growth, mode, chains
-        self.priors = tables.priors(growth.log_order)
+    def __init__(self, tables: Tables, search: Search, mode: Mode, chains: Chains) -> None:
+        self.tables, self.search, self.mode, self.chains = tables, search, mode, chains
+        self.priors = tables.priors
         self.rivals: list[Mode] = []
         self._walkers: list[Chain] = []
 
@@ -51,13 +51,13 @@ class JumpSampler:
 
     def warm_up(self) -> None:
         """Let the chains leave their start, and begin again whenever a better mode turns up."""
-        merit = self.growth.merit
+        merit = self.search.merit
         for attempts_left in range(3, -1, -1):
-            speed_up_near(self.mode)
-            self.rivals = self.growth.rivals(self.mode)
+            mode = self.mode = self.mode.quickened()
+            self.rivals = self._among(solvent_modes(mode, self.chains.rng) + self.search.neighbours(mode))
             best = max([self.mode, *self.rivals], key=merit)
             if attempts_left and merit(best) > merit(self.mode) + 3:
-                self.mode = self.growth.improve(best)
+                self.mode = self.search.improve(best)
                 continue
             guide = make_guide(self.tables, self.priors, self.mode, self.rivals)
             self._walkers = [
@@ -87,19 +87,19 @@ class JumpSampler:
 
     def _better_mode(self) -> Mode | None:
         """From the chains that have left the mode's count, or have climbed above it."""
-        mode, late, merit = self.mode, slice(_WARM_UP // 2, None), self.growth.merit
-        share_at_home = np.mean(self.counts[:, late] == len(mode.units))
+        mode, late, merit = self.mode, slice(_WARM_UP // 2, None), self.search.merit
+        share_at_home = np.mean(self.counts[:, late] == len(mode.lines))
         surprising = self._walkers[0].first_log_posterior - len(mode.point) / 4
         found = [
             climb(mode.problem, self._last_point(walker, walker.counts[-1]))
             for walker in self._walkers
-            if (walker.counts[-1] != len(mode.units) and share_at_home < 0.3)
+            if (walker.counts[-1] != len(mode.lines) and share_at_home < 0.3)
             or walker.log_posterior[late].mean() > surprising
         ]
         best = max(found, key=merit, default=mode)
         if merit(best) > merit(mode) + 2:
-            return self.growth.improve(best)
-        return best if share_at_home < 0.1 and len(best.units) != len(mode.units) else None
+            return self.search.improve(best)
+        return best if share_at_home < 0.1 and len(best.lines) != len(mode.lines) else None
 
     def _learn_rivals(self) -> None:
         """Add direct jumps to the modes that the chains are slow to move between."""
@@ -110,10 +110,15 @@ class JumpSampler:
             if count in walker.counts
         ]
         visited = [climb(self.mode.problem, point, ROUGH, max_steps=12) for point in points]
-        self.rivals = self.growth.worthy(self.mode, self.rivals + visited)
+        self.rivals = self._among(self.rivals + visited)
         guide = make_guide(self.tables, self.priors, self.mode, self.rivals)
         for walker in self._walkers:
             walker.follow(guide)
+
+    def _among(self, modes: list[Mode]) -> list[Mode]:
+        """The best of these that differ from the mode."""
+        ranked = self.search.contenders([self.mode, *sorted(modes, key=self.search.merit, reverse=True)])
+        return [mode for mode in ranked if mode is not self.mode][:_MOST_RIVALS]
 
     def _shortfall(self) -> float:
         """How many times longer the chains must be."""
@@ -127,8 +132,8 @@ class JumpSampler:
             -1, best, priors.stride
         )
         width = priors.least_width + np.abs(lines[..., priors.width]) * (priors.width >= 0)
-        order = consistent_order(lines[..., priors.position], width / (2 * np.pi))
-        values = np.take_along_axis(lines, order[..., None], axis=1).reshape(len(lines), -1)
+        matches = match_lines(lines[..., priors.position], width / (2 * np.pi))
+        values = np.take_along_axis(lines, matches[..., None], axis=1).reshape(len(lines), -1)
         _, ess = mixing(values.T.reshape(values.shape[1], chains.count, -1))
         return max(shortfall, _EFFECTIVE_SHARE * wanted / ess)
 

@@ -1,7 +1,8 @@
 """The chain's state, and the Metropolis-Hastings step that all its moves share.
 
 The state lists the parameters' values in the order of the target's coordinates: the shared
-ones, then `stride` for each line. Priors come as tables, read off the model's graph.
+ones, then `stride` for each line. A switch is the whole part of a value from 0 to 2. Priors come
+as tables, read off the model's graph.
 """
 
 import math
@@ -10,14 +11,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nmrmodels.core.kernels.design import Design
+from nmrmodels.core.kernels.potential import evaluate
+from nmrmodels.core.kernels.workspace import Products, System
+from nmrmodels.core.parameters import MISSHAPEN, N_FIELDS, OWN_PHASE
 from nmrmodels.jit import inner_kernel
-from nmrmodels.likelihood.design import N_COLUMNS, OWN_PHASE, Design
-from nmrmodels.likelihood.potential import evaluate
-from nmrmodels.likelihood.workspace import Products, System
 
 MOST_TRADED = 4  # lines on each side of a trade
 
-_NOTICEABLE_GAIN = 2.0  # in log likelihood
+
+# A move fills the trial, and returns its number of lines and the log ratio of the proposal
+# densities, with any Jacobian. Moves never evaluate: each would be compiled with all the kernels.
+Proposal = tuple[int, float]
+NO_MOVE = (0, -np.inf)
 
 
 class Priors(NamedTuple):
@@ -25,10 +31,11 @@ class Priors(NamedTuple):
 
     edges: NDArray  # (parameter, cell + 1)
     cumulative: NDArray
-    log_density: NDArray  # (parameter, cell)
-    log_order: NDArray  # by number of lines
+    log_density: NDArray  # (parameter, cell), of proposals drawn from the histogram
+    slope: NDArray  # of the prior's log density within each cell
+    log_count_prior: NDArray  # by number of lines
     shared_source: NDArray  # the parameter that fills each slot, or -1 for a constant
-    column_source: NDArray
+    field_source: NDArray
     n_shared: int
     stride: int
     position: int  # which of a line's parameters is its frequency,
@@ -49,11 +56,11 @@ class Side(NamedTuple):
 class Guide(NamedTuple):
     """What a mode says about good proposals."""
 
-    spots: NDArray  # likely lines: frequency, log width, and the sd of each
+    birthplaces: NDArray  # likely lines: frequency, log width, and the sd of each
     anchors: NDArray  # the same for the mode's own lines, most significant first
     directions: NDArray  # (direction, parameter of the mode): steps of one posterior sd
     finest: float  # the smallest useful step, relative to a line's width
-    shadows: NDArray  # see `nmrmodels.inference.search.shadows`
+    toggle_rate: float  # how often in a sweep the shape error is switched
     trade_centres: NDArray  # the frequencies at which rival modes differ from this one
     trade_shifts: NDArray  # (trade, parameter of the mode)
     trade_sides: Side  # two for each trade: the mode's lines, then the rival's
@@ -77,7 +84,8 @@ class Walker(NamedTuple):
 
 
 @inner_kernel
-def log_prior_of(priors: Priors, parameter: int, value: float) -> float:
+def log_prior_of(priors: Priors, parameter: int, value: float, smooth: bool) -> float:
+    """The density of `prior_quantile`'s draws, or if `smooth` that of the prior itself."""
     edges = priors.edges[parameter]
     low, high = 0, len(edges) - 1
     if not edges[low] <= value < edges[high]:
@@ -85,7 +93,8 @@ def log_prior_of(priors: Priors, parameter: int, value: float) -> float:
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if edges[middle] <= value else (low, middle)
-    return priors.log_density[parameter, low]
+    offset = value - (edges[low] + edges[high]) / 2 if smooth else 0.0
+    return priors.log_density[parameter, low] + priors.slope[parameter, low] * offset
 
 
 @inner_kernel
@@ -115,7 +124,7 @@ def width_of(values: NDArray, priors: Priors, start: int) -> float:
 def log_posterior(walker: Walker, values: NDArray, n_lines: int) -> float:
     """Of labelled lines, with the prior of their number."""
     priors, memo = walker.priors, walker.memo
-    total, parameter = priors.log_order[n_lines], 0
+    total, parameter = priors.log_count_prior[n_lines], 0
     if priors.phase >= 0:
         low, high = priors.edges[priors.phase, 0], priors.edges[priors.phase, -1]
         if abs(high - low - 2 * math.pi) < 1e-6 and not low <= values[priors.phase] < high:
@@ -123,7 +132,7 @@ def log_posterior(walker: Walker, values: NDArray, n_lines: int) -> float:
     for index in range(priors.n_shared + n_lines * priors.stride):
         if values[index] != memo[0, index]:
             memo[0, index] = values[index]
-            memo[1, index] = log_prior_of(priors, parameter, values[index])
+            memo[1, index] = log_prior_of(priors, parameter, values[index], True)
         total += memo[1, index]
         parameter = parameter + 1 if parameter + 1 < len(priors.edges) else priors.n_shared
     if total == -np.inf:
@@ -132,14 +141,15 @@ def log_posterior(walker: Walker, values: NDArray, n_lines: int) -> float:
     shared, terms = walker.shared, walker.terms
     for slot in range(len(shared)):
         if priors.shared_source[slot] >= 0:
-            shared[slot] = values[priors.shared_source[slot]]
-    for column in range(N_COLUMNS):
-        source = priors.column_source[column]
+            value = values[priors.shared_source[slot]]
+            shared[slot] = math.floor(value) if slot == MISSHAPEN else value
+    for field in range(N_FIELDS):
+        source = priors.field_source[field]
         if source >= 0:
             stride = priors.stride if source >= priors.n_shared else 0
             for line in range(n_lines):
                 value = values[source + line * stride]
-                terms[line, column] = math.floor(value) if column == OWN_PHASE else value
+                terms[line, field] = math.floor(value) if field == OWN_PHASE else value
     return total + evaluate(walker.system, walker.products, walker.design, shared, terms[:n_lines])
 
 
@@ -152,41 +162,17 @@ def begin_trial(walker: Walker) -> None:
 
 
 @inner_kernel
-def decide(walker: Walker, n_lines: int, log_ratio: float, rng: np.random.Generator) -> None:
-    """Accept or reject the trial; `log_ratio` holds the proposal densities and any Jacobian."""
+def decide(walker: Walker, proposal: Proposal, rng: np.random.Generator) -> None:
+    """Accept or reject the trial."""
+    n_lines, log_ratio = proposal
     if not math.isfinite(log_ratio):
         return
     value = log_posterior(walker, walker.trial, n_lines)
     if -rng.standard_exponential() < value - walker.log_posterior[0] + log_ratio:
         state, trial = walker.state, walker.trial
-        if _shaded(walker, trial, n_lines) != _shaded(walker, state, walker.n_lines[0]):
-            return
         for index in range(walker.priors.n_shared + n_lines * walker.priors.stride):
             state[index] = trial[index]
         walker.n_lines[0], walker.log_posterior[0] = n_lines, value
-
-
-@inner_kernel
-def _shaded(walker: Walker, values: NDArray, n_lines: int) -> tuple[int, int]:
-    """How many lines lie in the shadows, and how many of those are where the search put them."""
-    priors, shadows, count, in_place = walker.priors, walker.guide.shadows, 0, 0
-    for line in range(n_lines if len(shadows) else 0):
-        start, gain, is_known = start_of(priors, line), 0.0, False
-        width = width_of(values, priors, start) / (2 * math.pi)
-        for k in range(len(shadows)):
-            gap = values[start + priors.position] - shadows[k, 0]
-            gain += shadows[k, 2] * overlap(gap, width, shadows[k, 1])
-            is_known |= abs(gap) < shadows[k, 1] / 2 and 0.6 < width / shadows[k, 1] < 1.7
-        count += gain > _NOTICEABLE_GAIN
-        in_place += gain > _NOTICEABLE_GAIN and is_known
-    return count, in_place
-
-
-@inner_kernel
-def overlap(gap: float, first: float, second: float) -> float:
-    """From 0 to 1, for two lines with these half-widths. Only very unequal widths reduce it."""
-    total = (first + second) ** 2
-    return (np.minimum(total, 32 * first * second) / (total + gap**2)) ** 1.5
 
 
 @inner_kernel

@@ -1,127 +1,161 @@
 """Reading a model's priors into tables, and mapping the chain's states to the model's points."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.density.anatomy import Anatomy, Axis
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.solvers.compiled import CompiledSolver
+from nmrmodels.inference.density.structure import AXIS_POINTS, Axis
+from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.jumps.state import Priors
-from nmrmodels.likelihood import design as layout
-from nmrmodels.likelihood.peaks import duration
 
-_CELLS = 2048
+_MASS_ERROR = 0.002  # of a table, beyond which it has missed a spike or a tail of its prior
+_DENSITY_ERROR = 0.02  # in log prior, at any draw
 
 
 class Tables:
-    """A model with any number of lines, parameter by parameter.
+    """A model with any number of lines, parameter by parameter; see `describe`."""
 
-    This describes it only if each coordinate sets one parameter and has an independent prior,
-    which `is_exact` tells.
-    """
+    def __init__(self, target: Target, log_count_prior: NDArray) -> None:
+        self.model, self.structure, self._log_count_prior = target.model, target.structure, log_count_prior
+        self._solver, self._size = target.parts[0].solver, self.model.n_shared + self.model.per_line
 
-    def __init__(self, anatomy: Anatomy) -> None:
-        self.anatomy, self.target = anatomy, anatomy.target
-        size = self.target.n_shared + self.target.per_line
-        self.slots = [self._slot(coordinate) for coordinate in range(size)]
-        self.axes = [
-            None if slot is None or anatomy.binary[index] else anatomy.axis(index, slot)
-            for index, slot in enumerate(self.slots)
-        ]
-
-    def is_exact(self) -> bool:
-        anatomy, size = self.anatomy, len(self.slots)
-        drivers = anatomy.moves_shared.sum(axis=0).max(), anatomy.moves_terms.sum(axis=0).max()
-        columns = anatomy.moves_terms.any(axis=1).sum(axis=1).max()
-        if None in self.slots or max(*drivers, columns) > 1:
-            return False
-        # Trading one coordinate between two points must leave their total log prior as it was.
-        first, second = np.tile(anatomy.draws[:2, None], (1, size + 1, 1))
-        diagonal = np.arange(size), np.arange(size)
-        first[diagonal], second[diagonal] = second[diagonal], first[diagonal]
-        total = self.target.parameters(first).log_prior + self.target.parameters(second).log_prior
-        return bool(np.allclose(total, total[-1], rtol=0, atol=1e-7))
-
-    def priors(self, log_order: NDArray) -> Priors:
-        anatomy, target, unit = self.anatomy, self.target, self.anatomy.units(len(self.slots))[0]
-        edges, log_mass = np.transpose(
-            [self._histogram(i) for i in range(len(self.slots))], (1, 0, 2)
+    @staticmethod
+    def describe(target: Target) -> bool:
+        """Whether the graph shows that each coordinate sets one argument, with a prior of its own."""
+        structure, n_shared = target.structure, target.model.n_shared
+        shared, terms, lines = structure.moves_shared, structure.moves_terms, structure.lines(len(structure.binary))
+        return bool(
+            len(structure.groups(len(shared), "kind")) == 1
+            and structure.labellings is None
+            and lines[0].position is not None
+            and not structure.moves_extra.any()
+            and (structure.moves_priors.sum(axis=0) <= 1).all()
+            and (shared.sum(axis=1) + terms.any(axis=1).sum(axis=1) == 1).all()
+            and max(shared.sum(axis=0).max(), terms.sum(axis=0).max()) == 1
+            and (terms[:n_shared, 0] == terms[:n_shared, 1]).all()
+            and (terms[n_shared:].any(axis=2).sum(axis=1) == 1).all()
         )
-        mass = np.exp(log_mass[:, 1:] - log_mass[:, 1:].max(axis=1, keepdims=True))
-        cumulative = np.pad(np.cumsum(mass, axis=1), ((0, 0), (1, 0)))
+
+    def can_jump(self) -> bool:
+        """Whether the compiled chain applies, and each table holds all of its prior."""
+        centre = self.structure.centre(self._size)
+        switches = [(0, slot.OWN_PHASE), slot.MISSHAPEN]
+        is_switch = np.array([place in switches for place in self._places])
+        if not isinstance(self._solver, CompiledSolver) or (is_switch != self.structure.binary[: self._size]).any():
+            return False
+        if any(sorted(self._switched(i)) != [0.5, 1.5] for i in np.flatnonzero(is_switch)):
+            return False
+        # Priors are normalised, so the tables' masses must make up for their values at the centre.
+        log_masses = [np.logaddexp.reduce(self._histogram(i)[1]) for i in range(self._size)]
+        at_centre = self.model.own_log_prior(self.structure.centre(len(self.structure.binary))[None])[0]
+        total = np.sum(np.array(log_masses) - at_centre) + self.model.own_log_prior(centre[None])[0]
+        return bool(abs(total) < _MASS_ERROR * self._size)
+
+    def hold_at(self, points: NDArray) -> bool:
+        """Whether the tables are as good as the model's own prior at these points."""
+        roles, errors = self.structure.role_of(np.arange(points.shape[1])), -self.model.own_log_prior(points)
+        for values, role in zip(points.T, roles, strict=True):
+            if (axis := self._axes[role]) is None:
+                errors += self._histogram(role)[1][np.where(self._rises(role) == (values > 0), -1, 1)] - values**2 / 2
+            else:
+                rising = np.argsort(axis.coordinate)
+                errors += np.interp(values, axis.coordinate[rising], axis.log_prior[rising])
+        return bool(np.ptp(errors) < 2 * _DENSITY_ERROR)
+
+    @cached_property
+    def priors(self) -> Priors:
+        structure, model, line = self.structure, self.model, self.structure.lines(self._size)[0]
+        edges, log_mass = np.transpose([self._histogram(i) for i in range(self._size)], (1, 0, 2))
+        log_mass = log_mass[:, 1:] - np.logaddexp.reduce(log_mass, axis=1, keepdims=True)
+        cumulative = np.pad(np.cumsum(np.exp(log_mass), axis=1), ((0, 0), (1, 0)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            log_density = np.log(mass / cumulative[:, -1:] / np.diff(edges))
-        fixed = target.parameters(anatomy.centre(len(self.slots))[None]).terms[0, 0]
-        fixed_rate = fixed[layout.DECAY] + fixed[layout.GAUSSIAN] if unit.width is None else 0
+            log_density = np.nan_to_num(log_mass - np.log(np.diff(edges)), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+            rises = np.nan_to_num(2 * np.diff(log_density) / (edges[:, 2:] - edges[:, :-2]), posinf=0, neginf=0)
+        # The gentler of the slopes on a cell's two sides, so that a step stays a step.
+        left, right = np.pad(rises, ((0, 0), (1, 0))), np.pad(rises, ((0, 0), (0, 1)))
+        fixed = model.parameters(structure.centre(self._size)[None]).terms[0, 0]
+        fixed_rate = fixed[slot.DECAY] + fixed[slot.GAUSSIAN] if line.width is None else 0
+        phase, delay, _ = structure.phasings[0]
         return Priors(
             edges=np.ascontiguousarray(edges),
             cumulative=cumulative / cumulative[:, -1:],
-            log_density=np.ascontiguousarray(
-                np.nan_to_num(log_density, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-            ),
-            log_order=log_order,
-            shared_source=_first_true(anatomy.moves_shared),
-            column_source=_first_true(anatomy.moves_terms[:, 0]),
-            n_shared=target.n_shared,
-            stride=target.per_line,
-            position=int(unit.coordinates[unit.position]) - target.n_shared,
-            width=-1 if unit.width is None else int(unit.coordinates[unit.width]) - target.n_shared,
-            least_width=float(1 / duration(target.design) + abs(fixed_rate)),
-            phase=-1 if anatomy.phase is None else anatomy.phase,
-            delay=-1 if anatomy.delay is None else anatomy.delay,
+            log_density=np.ascontiguousarray(log_density),
+            slope=np.ascontiguousarray(np.median([left, right, 0 * left], axis=0)),
+            log_count_prior=self._log_count_prior,
+            shared_source=_first_true(structure.moves_shared),
+            field_source=_first_true(structure.moves_terms[:, 0]),
+            n_shared=model.n_shared,
+            stride=model.per_line,
+            position=int(line.coordinates[line.position]) - model.n_shared,
+            width=-1 if line.width is None else int(line.coordinates[line.width]) - model.n_shared,
+            least_width=float(1 / self._solver.description.observation.duration + abs(fixed_rate)),
+            phase=-1 if phase is None else phase,
+            delay=-1 if delay is None else delay,
         )
 
     def states(self, points: NDArray) -> NDArray:
         """The chain's states at the model's points."""
-        size, n_shared = points.shape[1], self.target.n_shared
+        size, n_shared = points.shape[1], self.model.n_shared
         if size == n_shared:  # the phase and β show only in a line
-            spare = np.tile(self.anatomy.centre(len(self.slots))[n_shared:], (len(points), 1))
+            spare = np.tile(self.structure.centre(self._size)[n_shared:], (len(points), 1))
             return self.states(np.hstack([points, spare]))[:, :n_shared]
-        _, shared, terms = self.target.parameters(points)
-        terms[..., layout.OWN_PHASE] += 0.5
-        states = np.empty(points.shape)
-        for index, slot in enumerate(self.slots):
-            if not isinstance(slot, tuple):
-                states[:, index] = shared[:, slot]
+        (_, shared, terms), states = self.model.parameters(points), np.empty(points.shape)
+        for index, place in enumerate(self._places):
+            if not isinstance(place, tuple):
+                states[:, index] = shared[:, place]
             elif index < n_shared:
-                states[:, index] = terms[:, 0, slot[1]]
+                states[:, index] = terms[:, 0, place[1]]
             else:
-                states[:, index :: self.target.per_line] = terms[:, :, slot[1]]
-        return states
+                states[:, index :: self.model.per_line] = terms[:, :, place[1]]
+        return states + 0.5 * self.model.is_binary(size)
 
     def points(self, states: NDArray, rng: np.random.Generator) -> NDArray:
         """The model's points at the chain's states."""
-        like = self.anatomy.like(np.arange(states.shape[1]))
-        points, aim = np.zeros(states.shape), states.copy()
-        for index in np.flatnonzero(self.anatomy.binary[like]).tolist():
-            points[:, index] = np.sign(1 - states[:, index]) * abs(rng.standard_normal(len(states)))
+        roles, points, aim = self.structure.role_of(np.arange(states.shape[1])), np.zeros(states.shape), states.copy()
+        for index in np.flatnonzero(self.structure.binary[roles]).tolist():
+            signs = np.where(self._rises(roles[index]) == (states[:, index] >= 1), 1, -1)
+            points[:, index] = signs * abs(rng.standard_normal(len(states)))
         for step in range(4):  # each step corrects the table's interpolation
             if step:
                 aim += states - self.states(points)
-            for index, parameter in enumerate(like):
-                if (axis := self.axes[parameter]) is not None:
+            for index, role in enumerate(roles):
+                if (axis := self._axes[role]) is not None:
                     points[:, index] = np.interp(aim[:, index], axis.value, axis.coordinate)
         return points
 
-    def _slot(self, coordinate: int) -> int | tuple[int, int] | None:
-        shared = np.flatnonzero(self.anatomy.moves_shared[coordinate])
-        columns = np.flatnonzero(self.anatomy.moves_terms[coordinate, 0])
-        return (0, int(columns[0])) if len(columns) else int(shared[0]) if len(shared) else None
+    @cached_property
+    def _places(self) -> list[int | tuple[int, int]]:
+        """The argument that each coordinate sets."""
+        shared, fields = self.structure.moves_shared[: self._size], self.structure.moves_terms[: self._size, 0]
+        return [int(a.argmax()) if a.any() else (0, int(b.argmax())) for a, b in zip(shared, fields, strict=True)]
+
+    @cached_property
+    def _axes(self) -> list[Axis | None]:
+        binary = self.structure.binary
+        return [None if binary[i] else self.structure.axis(i, place) for i, place in enumerate(self._places)]
+
+    def _rises(self, coordinate: int) -> bool:
+        """Whether a binary variable switches its argument on, as against off."""
+        return bool(self._switched(coordinate)[1] > 1)
+
+    def _switched(self, coordinate: int) -> NDArray:
+        points = np.tile(self.structure.centre(self._size), (2, 1))
+        points[:, coordinate] = -1, 1
+        return self.states(points)[:, coordinate]
 
     def _histogram(self, coordinate: int) -> tuple[NDArray, NDArray]:
         """Cell edges, and the unnormalised log mass of the cell below each."""
-        axis = self.axes[coordinate]
-        if axis is None:  # 0 to 1 shares the phase, and 1 to 2 does not
-            points = np.tile(self.anatomy.centre(len(self.slots)), (2, 1))
-            points[:, coordinate] = 1, -1
-            log_mass = self.target.parameters(points).log_prior
-            return np.linspace(0, 2, _CELLS + 1), np.append(0, np.repeat(log_mass, _CELLS // 2))
-        return _cells(axis)
-
-
-def _cells(axis: Axis) -> tuple[NDArray, NDArray]:
-    middle = (axis.log_prior[1:] + axis.log_prior[:-1]) / 2
-    log_mass = np.append(0, middle + np.log(np.abs(np.diff(axis.coordinate))))
-    missing = (0, _CELLS + 1 - len(axis.value))
-    return np.pad(axis.value, missing, "edge"), np.pad(log_mass, missing, constant_values=-np.inf)
+        if (axis := self._axes[coordinate]) is None:
+            points, half = np.tile(self.structure.centre(len(self.structure.binary)), (2, 1)), AXIS_POINTS // 2
+            points[:, coordinate] = (-1e-9, 1e-9) if self._rises(coordinate) else (1e-9, -1e-9)
+            log_mass = self.model.own_log_prior(points) + np.log(np.sqrt(np.pi / 2) / half)
+            return np.linspace(0, 2, AXIS_POINTS), np.append(-np.inf, np.repeat(log_mass, half))
+        log_mass = (axis.log_prior[1:] + axis.log_prior[:-1]) / 2 + np.log(np.abs(np.diff(axis.coordinate)))
+        missing = AXIS_POINTS - len(axis.value)
+        return np.pad(axis.value, (0, missing), "edge"), np.pad(log_mass, (1, missing), constant_values=-np.inf)
 
 
 def _first_true(flags: NDArray) -> NDArray:

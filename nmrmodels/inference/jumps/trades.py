@@ -22,7 +22,8 @@ from nmrmodels.inference.jumps.state import (
     Side,
     Walker,
     begin_trial,
-    decide,
+    NO_MOVE,
+    Proposal,
     pick,
     start_of,
     width_of,
@@ -30,19 +31,19 @@ from nmrmodels.inference.jumps.state import (
 from nmrmodels.inference.jumps.within import match_anchors, same_matches, shift_matched
 from nmrmodels.jit import inner_kernel
 
-_DOF = 4.0
+_DOF = 4.0  # tails heavy enough for a Laplace fit that is only rough
 
 
 @inner_kernel
-def trade(walker: Walker, rng: np.random.Generator) -> None:
+def trade(walker: Walker, rng: np.random.Generator) -> Proposal:
     priors, guide, trial = walker.priors, walker.guide, walker.trial
     index, forward = pick(len(guide.trade_centres), rng), pick(2, rng)
     old, new = 2 * index + 1 - forward, 2 * index + forward
     sides, centre = guide.trade_sides, guide.trade_centres[index]
     kept = walker.n_lines[0] - sides.n_lines[old]
     count = kept + sides.n_lines[new]
-    if kept < 0 or count >= len(priors.log_order):
-        return
+    if kept < 0 or count >= len(priors.log_count_prior):
+        return NO_MOVE
     begin_trial(walker)
     for last in range(walker.n_lines[0] - 1, kept - 1, -1):
         swap_lines(trial, priors, _nearest(trial, priors, last + 1, centre), last)
@@ -53,16 +54,14 @@ def trade(walker: Walker, rng: np.random.Generator) -> None:
     shift_matched(walker, guide.trade_shifts[index], 1.0 if forward else -1.0)
     _draw_side(trial, priors, kept, sides, new, walker.white, rng)
     if not (_sort(trial, priors, kept, count) and same_matches(walker, kept)):
-        return
+        return NO_MOVE
     if kept:  # the way back must pick the new lines
         limit = _distance(trial, priors, _nearest(trial, priors, kept, centre), centre)
         for line in range(kept, count):
             if _distance(trial, priors, line, centre) >= limit:
-                return
+                return NO_MOVE
     log_ratio -= _log_side_density(trial, priors, kept, sides, new, walker.white)
-    decide(
-        walker, count, log_ratio + math.lgamma(count + 1) - math.lgamma(walker.n_lines[0] + 1), rng
-    )
+    return count, log_ratio + math.lgamma(count + 1) - math.lgamma(walker.n_lines[0] + 1)
 
 
 @inner_kernel

@@ -5,11 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from nmrmodels.core.parameters import MISSHAPEN, SHAPE_ERROR
 from nmrmodels.inference.jumps.state import (
     Walker,
     any_scale,
     begin_trial,
-    decide,
+    NO_MOVE,
+    Proposal,
     log_prior_of,
     pick,
     prior_quantile,
@@ -22,15 +24,16 @@ _MATCHING_DISTANCE = 8.0  # in posterior standard deviations
 
 
 @inner_kernel
-def follow_directions(walker: Walker, rng: np.random.Generator) -> None:
-    """Step along each whitened direction of the mode, in the lines that match the mode's."""
+def follow_direction(walker: Walker, index: int, rng: np.random.Generator) -> Proposal:
+    """Step along one whitened direction of the mode, in the lines that match the mode's."""
+    begin_trial(walker)
     count = walker.n_lines[0]
-    match_anchors(walker.matches[0], walker, walker.state, count)
-    for direction in walker.guide.directions:
-        begin_trial(walker)
-        step = (2.4 if rng.random() < 0.7 else any_scale(0.05, 2.0, rng)) * rng.standard_normal()
-        if shift_matched(walker, direction, step) and same_matches(walker, count):
-            decide(walker, count, 0.0, rng)
+    if index == 0:  # the steps keep the matches
+        match_anchors(walker.matches[0], walker, walker.state, count)
+    step = (2.4 if rng.random() < 0.7 else any_scale(0.05, 2.0, rng)) * rng.standard_normal()
+    if shift_matched(walker, walker.guide.directions[index], step) and same_matches(walker, count):
+        return count, 0.0
+    return NO_MOVE
 
 
 @inner_kernel
@@ -81,7 +84,7 @@ def match_anchors(out: NDArray, walker: Walker, values: NDArray, count: int) -> 
 
 
 @inner_kernel
-def nudge_line(walker: Walker, line: int, rng: np.random.Generator) -> None:
+def nudge_line(walker: Walker, line: int, rng: np.random.Generator) -> Proposal:
     """Step in one line's frequency and width, at a random scale."""
     begin_trial(walker)
     priors, trial = walker.priors, walker.trial
@@ -93,35 +96,48 @@ def nudge_line(walker: Walker, line: int, rng: np.random.Generator) -> None:
     # The geometric mean of the two widths is the same on the way back.
     half_width = width * math.exp(log_ratio / 2) / (2 * math.pi)
     trial[start + priors.position] += scale * half_width * rng.standard_normal()
-    decide(walker, walker.n_lines[0], log_ratio, rng)
+    return walker.n_lines[0], log_ratio
 
 
 @inner_kernel
-def nudge_parameter(walker: Walker, index: int, parameter: int, rng: np.random.Generator) -> None:
+def nudge_parameter(walker: Walker, index: int, parameter: int, rng: np.random.Generator) -> Proposal:
     """Redraw one value from its prior, or step in it, by a factor or by an amount."""
     begin_trial(walker)
     priors, trial, kind = walker.priors, walker.trial, rng.random()
     scale, log_ratio = any_scale(walker.guide.finest, 2.0, rng) * rng.standard_normal(), 0.0
     if kind < 0.4:
-        log_ratio = log_prior_of(priors, parameter, trial[index])
+        log_ratio = log_prior_of(priors, parameter, trial[index], False)
         trial[index] = prior_quantile(priors, parameter, rng.random())
-        log_ratio -= log_prior_of(priors, parameter, trial[index])
+        log_ratio -= log_prior_of(priors, parameter, trial[index], False)
     elif priors.edges[parameter, 0] >= 0 and kind < 0.8:
         log_ratio = any_scale(0.1, 2.0, rng) * rng.standard_normal()
         trial[index] *= math.exp(log_ratio)
     else:
         quartiles = prior_quantile(priors, parameter, 0.25), prior_quantile(priors, parameter, 0.75)
         trial[index] += scale * (quartiles[1] - quartiles[0])
-    decide(walker, walker.n_lines[0], log_ratio, rng)
+    return walker.n_lines[0], log_ratio
 
 
 @inner_kernel
-def pivot_delay(walker: Walker, rng: np.random.Generator) -> None:
+def toggle_shape_error(walker: Walker, rng: np.random.Generator) -> Proposal:
+    """Switch it on or off, with a size from the prior, which is what it has while it is off."""
+    begin_trial(walker)
+    priors, trial = walker.priors, walker.trial
+    switch, size = priors.shared_source[MISSHAPEN], priors.shared_source[SHAPE_ERROR]
+    if switch >= 0 and size >= 0 and rng.random() < walker.guide.toggle_rate:
+        log_ratio = log_prior_of(priors, size, trial[size], False)
+        trial[switch], trial[size] = (trial[switch] + 1) % 2, prior_quantile(priors, size, rng.random())
+        return walker.n_lines[0], log_ratio - log_prior_of(priors, size, trial[size], False)
+    return NO_MOVE
+
+
+@inner_kernel
+def pivot_delay(walker: Walker, rng: np.random.Generator) -> Proposal:
     """Change the delay and keep one line's phase; at times so far that another line flips sign."""
     begin_trial(walker)
     priors, count, trial = walker.priors, walker.n_lines[0], walker.trial
     if priors.phase < 0 or priors.delay < 0 or count == 0:
-        return
+        return NO_MOVE
     pivot = trial[start_of(priors, pick(count, rng)) + priors.position]
     other = trial[start_of(priors, pick(count, rng)) + priors.position]
     spread = prior_quantile(priors, priors.delay, 0.84) - prior_quantile(priors, priors.delay, 0.5)
@@ -130,4 +146,4 @@ def pivot_delay(walker: Walker, rng: np.random.Generator) -> None:
         change = math.copysign(1 + pick(2, rng), change) / (2 * (other - pivot))
     trial[priors.delay] += change
     trial[priors.phase] -= 2 * math.pi * pivot * change
-    decide(walker, count, 0.0, rng)
+    return count, 0.0

@@ -5,57 +5,68 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.density.anatomy import Anatomy, Unit
-from nmrmodels.likelihood import design as layout
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.shape_error import LARGEST
+from nmrmodels.inference.density.model import Part
+from nmrmodels.inference.density.structure import Line, Structure
 from nmrmodels.priors import BETA_RANGE
 
+_NARROW = 0.03  # of a prior's range; a wider posterior is not pressed, only uninformed
+_PRESSED = 1.25  # sd from a bound: the mean is 1 sd from it if the density falls exponentially
+_FAR_OUT = 5.0  # of the prior's sd
+_BINDING = 0.05  # the probability of the highest order, above which more might be needed
 
-def at_limits(anatomy: Anatomy, points: NDArray, terms: NDArray, labels: NDArray) -> Iterator[str]:
-    """Messages about draws of `points`; `labels` names the line of each of their `terms`."""
-    if (np.median(terms[..., layout.BETA], axis=0) < 2 * BETA_RANGE[0]).any() and _is_free(anatomy):
+
+def at_limits(structure: Structure, part: Part, points: NDArray, labels: NDArray) -> Iterator[str]:
+    """Messages about one marginal's draws; `labels` names the line of each of its terms."""
+    (shared, terms), size = part.of(*structure.model.parameters(points)[1:]), points.shape[1]
+    is_beta_free = structure.moves_terms[..., slot.BETA].any()
+    if is_beta_free and (np.median(terms[..., slot.BETA], axis=0) < 2 * BETA_RANGE[0]).any():
         yield (
             "The data seem to have no noise, so the error bars and the number of lines reflect "
             "rounding alone. Add noise to simulated data."
         )
         return
-    units = anatomy.units(points.shape[1])
-    at_edge = [x for x in units if _presses(anatomy, points, x, x.position, layout.FREQUENCY)]
-    too_broad = [x for x in units if _presses(anatomy, points, x, x.width, x.width_column)]
+    lines = [x for x in structure.lines(size) if 0 <= x.terms[0] - part.terms.start < len(labels)]
+    at_edge = [x for x in lines if _presses(structure, points, x, x.position, slot.FREQUENCY)]
+    too_broad = [x for x in lines if _presses(structure, points, x, x.width, x.width_field)]
     for found, text in (
         (at_edge, "frequency of line {} is at the edge of its window or region: widen that"),
-        (
-            too_broad,
-            "width of line {} is at the top of its prior: if it is real, declare a wider one",
-        ),
+        (too_broad, "width of line {} is at the top of its prior: if it is real, declare a wider one"),
     ):
         if found:
-            yield f"The {text.format(', '.join(str(labels[unit.terms[0]]) for unit in found))}."
-    if anatomy.delay is not None:
-        size = points.shape[1]
-        offset = (np.median(points, axis=0) - anatomy.centre(size)) / anatomy.spread(size)
-        if abs(offset[anatomy.delay]) > 5:
-            yield "The delay is far out in its prior: check the dead time, or widen the prior."
+            yield f"The {text.format(', '.join(str(labels[x.terms[0] - part.terms.start]) for x in found))}."
+    offsets = (np.median(points, axis=0) - structure.centre(size)) / structure.spread(size)
+    if any(x.delay is not None and abs(offsets[x.delay]) > _FAR_OUT for x in structure.phasings):
+        yield "The delay is far out in its prior: check the dead time, or widen the prior."
+    is_inferred = part.marginal.settings["shape_error"] == "auto"
+    if is_inferred and np.median(shared[:, slot.MISSHAPEN] * shared[:, slot.SHAPE_ERROR]) > 0.8 * LARGEST:
+        yield (
+            "The shape error is at the top of its prior, so the lines describe the peaks poorly. "
+            'Look at plot_fit; then try more lines, or lineshape="shared".'
+        )
+    if part.weight != 1:
+        yield (
+            f"The marginal enters the model {part.weight:.3g} times. That tempers the nonlinear "
+            "parameters, but not the amplitudes and σ that are drawn given them."
+        )
 
 
 def solvent_at_limit(probability: NDArray) -> Iterator[str]:
     """From P(n_cos, n_sin)."""
-    if len(probability) > 1 and probability[-1].sum() + probability[:-1, -1].sum() > 0.05:
+    if len(probability) > 1 and probability[-1].sum() + probability[:-1, -1].sum() > _BINDING:
         yield (
             f"The solvent needs all {len(probability)} polynomial terms, and may need more. Raise "
             "max_order, and check that no large line is missing from the model."
         )
 
 
-def _presses(anatomy: Anatomy, points: NDArray, unit: Unit, index: int | None, column: int) -> bool:
+def _presses(structure: Structure, points: NDArray, line: Line, index: int | None, field: int) -> bool:
     """Whether draws pile up at a bound; a width may rest at its lower one."""
     if index is None:
         return False
-    axis = anatomy.axis_of(unit.coordinates[index], unit.terms[0], column)
-    values = np.interp(points[:, unit.coordinates[index]], axis.coordinate, axis.value)
-    edges = axis.value[[0, -1]] if column == layout.FREQUENCY else axis.value[-1:]
-    is_narrow = values.std() < 0.03 * np.ptp(axis.value)
-    return bool(is_narrow and np.abs(values.mean() - edges).min() < 1.25 * values.std())
-
-
-def _is_free(anatomy: Anatomy) -> bool:
-    return bool(anatomy.moves_terms[..., layout.BETA].any())
+    axis = structure.axis_of(line.coordinates[index], line.terms[0], field)
+    values = np.interp(points[:, line.coordinates[index]], axis.coordinate, axis.value)
+    edges = axis.value[[0, -1]] if field == slot.FREQUENCY else axis.value[-1:]
+    is_narrow = values.std() < _NARROW * np.ptp(axis.value)
+    return bool(is_narrow and np.abs(values.mean() - edges).min() < _PRESSED * values.std())

@@ -6,34 +6,33 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from nmrmodels.core import parameters as slot
+from nmrmodels.inference.density.model import Part
 from nmrmodels.inference.density.target import Target
-from nmrmodels.inference.recovery.signal import first_terms, term_phases
-from nmrmodels.inference.recovery.signs import settle, unwrapped
-from nmrmodels.likelihood import design as layout
+from nmrmodels.inference.recovery.signs import Settled, settle, unwrapped
+
+_UNKNOWN_PHASE = 0.35  # the length of the prior's mean phasor, below which it favours no twin
 
 
 class PosteriorGroup:
-    """Builds the `dataset`, from points whose lines are to be put in this `order`."""
+    """Builds the `dataset` of one marginal."""
 
-    def __init__(
-        self, target: Target, points: NDArray, shape: tuple, labels: NDArray, order: NDArray
-    ) -> None:
-        self._shape, model = shape, target.model
-        self._gaussian = target.about.structure.gaussian
+    def __init__(self, target: Target, part: Part, points: NDArray, shape: tuple, labels: NDArray) -> None:
+        self._shape, self._description, model = shape, part.marginal.description, target.model.model
+        phases = part.of(*target.model.parameters(target.structure.draws[:64])[1:])[1][..., slot.PHASE]
+        self._has_twins = bool(phases.size and abs(np.exp(1j * phases).mean()) < _UNKNOWN_PHASE)
         self.dataset = xr.Dataset(
             coords={"chain": range(shape[0]), "draw": range(shape[1]), "line": labels}
         )
-        self._own = target.named_values(points)
+        self._own = target.model.named_values(points)
         for name, values in self._own.items():
             given = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 1)
             dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]
             if "line" in dims and values.shape[1 + dims.index("line")] != len(labels):
                 dims[dims.index("line")] = "model_line"
-            if dims == ["line"] and values.shape == order.shape:
-                self._own[name] = values = np.take_along_axis(values, order, axis=1)
             self._set(name, values, dims)
             for dim in dims:
-                named = dim == "line" and target.about.line_names
+                named = dim == "line" and part.marginal.line_names
                 if len(model.coords.get(dim) or ()) == self.dataset.sizes[dim] > 0 and not named:
                     self.dataset.coords[dim] = list(model.coords[dim])
 
@@ -46,31 +45,33 @@ class PosteriorGroup:
         self._set(name, values, dims)
 
     def add_lines(
-        self, terms: NDArray, coefficients: NDArray, line_of_term: NDArray, twins: bool
+        self, terms: NDArray, coefficients: NDArray, line_of_term: NDArray
     ) -> list[str]:
         members = np.eye(self.dataset.sizes["line"])[line_of_term]
-        first, weights = members.argmax(axis=0) if members.size else [], terms[..., layout.WEIGHT]
+        first, weights = members.argmax(axis=0) if members.size else np.zeros(0, int), terms[..., slot.WEIGHT]
         shares = np.abs(weights) + 1e-300
         shares /= (shares @ members)[:, line_of_term]
-        frequency, lead = (shares * terms[..., layout.FREQUENCY]) @ members, terms[:, first]
+        frequency, lead = (shares * terms[..., slot.FREQUENCY]) @ members, terms[:, first]
 
-        signal, starts = first_terms(terms[0], coefficients.shape[1])
-        factor = (coefficients[:, signal] * np.exp(-1j * term_phases(terms)[:, starts]))[:, first]
-        tied = (terms[:, starts, layout.OWN_PHASE] == 0)[:, first]
+        own = slot.amplitude_of_term(terms[0])[first]
+        starts = np.flatnonzero(terms[0, :, slot.STARTS_LINE])[own]
+        factor, tied = coefficients[:, own], terms[:, starts, slot.OWN_PHASE] == 0
         amplitude = np.where(tied, factor.real, np.abs(factor)) * (weights @ members)
-        phase = lead[..., layout.PHASE] + 2 * np.pi * frequency * lead[..., layout.DELAY]
+        phase = lead[..., slot.PHASE] + 2 * np.pi * frequency * lead[..., slot.DELAY]
         phase += np.where(tied, 0, np.angle(factor))
-        settled = settle(amplitude, phase, tied, lead[..., layout.DELAY], twins)
+        twins, settled = self._has_twins, Settled(amplitude, unwrapped(phase), np.zeros(len(phase), bool), False)
+        if not self._description.positive:  # else no sign is in doubt
+            settled = settle(amplitude, phase, tied, lead[..., slot.DELAY], twins)
 
         for name, values in self._own.items():
-            if twins and values.ndim == 1 and _same(values, terms[..., layout.PHASE]):
+            if twins and values.ndim == 1 and _same(values, terms[..., slot.PHASE]):
                 self._set(name, unwrapped(values + np.pi * settled.turned), ())
         self.add("frequency", frequency, "line")
-        self.add("decay", lead[..., layout.DECAY], "line")
-        if self._gaussian:
-            self.add("gaussian", lead[..., layout.GAUSSIAN], "line")
-        if "delay" not in self._own and np.unique(lead[..., layout.DELAY]).any():
-            self.add("delay", lead[:, 0, layout.DELAY])
+        self.add("decay", lead[..., slot.DECAY] + self._description.noise.added_decay, "line")
+        if self._description.lines.gaussian:
+            self.add("gaussian", lead[..., slot.GAUSSIAN], "line")
+        if "delay" not in self._own and np.unique(lead[..., slot.DELAY]).any():
+            self.add("delay", lead[:, 0, slot.DELAY])
         self.add("amplitude", settled.amplitude, "line")
         self.add("line_phase", settled.phase, "line")
         message = (

@@ -4,89 +4,71 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.likelihood import design as layout
-from nmrmodels.potential import Observation
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.columns import solvent as solvent_slot
+from nmrmodels.core.columns.base import Columns
+from nmrmodels.core.columns.functions import ConstantFunctions
+from nmrmodels.core.description import Description
+from nmrmodels.core.solvers.base import Draws
 from nmrmodels.results.layout import CHANNEL, to_channels
 
 
-def term_phases(terms: NDArray) -> NDArray:
-    return (
-        terms[..., layout.PHASE]
-        + 2 * np.pi * terms[..., layout.FREQUENCY] * terms[..., layout.DELAY]
-    )
-
-
-def first_terms(terms: NDArray, n_signals: int) -> tuple[NDArray, NDArray]:
-    """For each term, the signal that it is part of, and that signal's first term."""
-    line = np.cumsum(terms[:, layout.STARTS_LINE]).astype(int) - 1
-    return n_signals - len(terms) + line, np.flatnonzero(terms[:, layout.STARTS_LINE])[line]
+def by_block(description: Description, shared: NDArray, coefficients: NDArray) -> dict[Columns, NDArray]:
+    """Each block's own part of the signals' coefficients; `shared` is any one draw's."""
+    time = description.observation.time
+    sizes = [len(block.signals(shared[description.slots[block]], time).beta) for block in description.blocks[:-1]]
+    return dict(zip(description.blocks, np.split(coefficients, np.cumsum(sizes, dtype=int), axis=1), strict=True))
 
 
 def signal_group(
-    about: Observation,
-    shared: NDArray,
-    terms: NDArray,
-    coefficients: NDArray,
-    sigma: NDArray,
-    line_of_term: NDArray,
-    shape: tuple[int, ...],
+    description: Description, shared: NDArray, terms: NDArray, drawn: Draws, line_of_term: NDArray, shape: tuple
 ) -> xr.Dataset:
-    """From the kernels' arguments and the signals' coefficients, for draws of this `shape`."""
-    design, count = about.design, len(shared)
+    """From the solver's arguments and its draws, for (chain, draw) of this `shape`."""
+    observation, count = description.observation, len(shared)
     group = xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1]), **CHANNEL})
+    coefficients = by_block(description, shared[0], drawn.coefficients)
 
     def add(name: str, values: NDArray, *dims: str) -> None:
         if np.iscomplexobj(values):
             values, dims = to_channels(values), (*dims, "channel")
         group[name] = ("chain", "draw", *dims), values.reshape(*shape, *values.shape[1:])
 
-    add("sigma", sigma)
-    add("rho", shared[:, layout.RHO])
+    add("sigma", drawn.sigma)
+    add("rho", shared[:, slot.RHO])
+    if description.noise.is_apodised:
+        group["window"] = xr.DataArray(description.whitening.apodisation, {"time": observation.time})
+    if observation.bins is not None:
+        group.coords["bin"] = "sample", observation.bins
 
-    # A shared lineshape makes several sinusoids of each term.
-    n_parts, n_coefficients = design.shape_matrix.shape
-    own = shared[:, layout.N_HEAD : layout.N_HEAD + n_coefficients - 1]
-    shape_weights = np.column_stack([np.ones(count), own]) @ design.shape_matrix.T
-    signal, starts = first_terms(terms[0], coefficients.shape[1])
-    phases = term_phases(terms)
-    weights = (
-        coefficients[:, signal]
-        * terms[..., layout.WEIGHT]
-        * np.exp(1j * (phases - phases[:, starts]))
-    )
-    group.coords["line_index"] = "sinusoid", np.repeat(line_of_term, n_parts)
-    add("weight", (weights[..., None] * shape_weights[:, None]).reshape(count, -1), "sinusoid")
-    for name, column, shift in (
-        ("frequency", layout.FREQUENCY, design.shape_poles.imag / (2 * np.pi)),
-        ("decay", layout.DECAY, -design.shape_poles.real),
-        ("gaussian", layout.GAUSSIAN, np.zeros(n_parts)),
-    ):
-        add(name, (terms[..., column, None] + shift).reshape(count, -1), "sinusoid")
+    # A shared envelope makes several sinusoids of each term.
+    envelope = description.lines.envelope
+    weights = coefficients[description.lines][:, slot.amplitude_of_term(terms[0])]
+    weights = weights * terms[..., slot.WEIGHT] * np.exp(1j * slot.phases(terms))
+    weights = weights[..., None] * envelope.weights(shared[:, description.slots[description.lines]])[:, None]
+    poles = (slot.poles(terms)[..., None] + envelope.poles).reshape(count, -1)
+    group.coords["line_index"] = "sinusoid", np.repeat(line_of_term, len(envelope.poles))
+    add("weight", weights.reshape(count, -1), "sinusoid")
+    add("frequency", poles.imag / (2 * np.pi), "sinusoid")
+    add("decay", -poles.real, "sinusoid")
+    add("gaussian", np.repeat(terms[..., slot.GAUSSIAN], len(envelope.poles), axis=1), "sinusoid")
 
-    n_fixed, n_extra, order = (
-        len(design.fixed_rows),
-        len(about.extra_kinds),
-        len(design.order_log_prior),
-    )
-    if n_fixed > 1:
-        group["function"] = (
-            ("fixed", "sample", "channel"),
-            to_channels(design.values(design.fixed_rows[1:])),
-        )
-        group.coords["function_kind"] = "fixed", about.extra_kinds[: n_fixed - 1]
-        add("function_weight", coefficients[:, 1:n_fixed], "fixed")
-    if about.structure.bins is not None:
-        group.coords["bin"] = "sample", about.structure.bins
-    if n_basis := 1 + n_extra - n_fixed:
-        rows = shared[:, -2 * n_basis * design.n_samples :].reshape(count, n_basis, 2, -1)
-        add(
-            "basis",
-            np.einsum("pk,pkn->pn", coefficients[:, n_fixed : 1 + n_extra], design.values(rows)),
-            "sample",
-        )
-    if order:
-        add("solvent_frequency", shared[:, layout.SOLVENT_FREQUENCY])
-        add("solvent_decay", shared[:, layout.SOLVENT_DECAY])
-        weights = coefficients[:, 1 + n_extra : 1 + n_extra + order]
-        add("solvent_weight", weights[:, weights.any(axis=0)], "polynomial")
+    if (error := description.shape_error) and drawn.departures.any():
+        group["departure_pole"] = ("departure_sinusoid", "channel"), to_channels(error.poles)
+        group["departure_matrix"] = ("departure", "departure_sinusoid", "channel"), to_channels(error.matrix)
+        add("departure_weight", drawn.departures, "departure")
+    constants = [block for block in description.extras if isinstance(block, ConstantFunctions)]
+    if constants:
+        group["function"] = ("fixed", "sample", "channel"), to_channels(np.vstack([x.picked for x in constants]))
+        group.coords["function_kind"] = "fixed", [block.part for block in constants for _ in block.picked]
+        add("function_weight", np.hstack([coefficients[block] for block in constants]), "fixed")
+    if computed := [block for block in description.extras if block not in constants]:
+        fids = [
+            sum(coefficients[x][i] @ x.signals(own[description.slots[x]], observation.time).values for x in computed)
+            for i, own in enumerate(shared)
+        ]
+        add("basis", observation.pick(np.array(fids)), "sample")
+    if solvent := description.solvent:
+        add("solvent_frequency", shared[:, description.slots[solvent]][:, solvent_slot.FREQUENCY])
+        add("solvent_decay", shared[:, description.slots[solvent]][:, solvent_slot.DECAY])
+        add("solvent_weight", coefficients[solvent][:, coefficients[solvent].any(axis=0)], "polynomial")
     return group

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _PLAUSIBLE = 0.02  # the share of draws that a pattern of signs needs in order to be chosen
+_DEFINITE = 0.7  # the length of a line's mean doubled phasor, above which its phase is known
 
 
 class Settled(NamedTuple):
@@ -25,7 +26,7 @@ def settle(
 ) -> Settled:
     """Arrays are (draw, line). `tied` marks signed amplitudes, and `twins` an unknown phase."""
     doubled = np.exp(2j * phase).mean(axis=0)
-    held = tied.any(axis=0) & (np.abs(doubled) > 0.7)
+    held = tied.any(axis=0) & (np.abs(doubled) > _DEFINITE)
     turns = np.where(np.cos(phase - np.angle(doubled) / 2) < 0, -1.0, 1.0)
     size = np.median(amplitude * turns, axis=0)
     # A draw with its own phase has no sign, and counts as positive.

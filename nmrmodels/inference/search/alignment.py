@@ -10,69 +10,69 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.search.optimise import LinearFit, Mode, climb
-from nmrmodels.likelihood import design as layout
+from nmrmodels.core import parameters as slot
+from nmrmodels.inference.density.structure import Phasing
+from nmrmodels.inference.search.optimise import Fit, Mode, climb
 
 _MAX_DELAYS = 8192
+_FARTHEST_DELAY = 72.0  # in log prior: 12 standard deviations
+_SWITCH = 0.8  # the mean size of a binary variable's coordinate
 
 
 def aligned_modes(mode: Mode, count: int, margin: float) -> list[Mode]:
-    """Up to `count` modes with the lines of `mode`, and the model's own ties between phases.
+    """About `count` modes with the lines of `mode`, and the model's own ties between phases.
 
     Starting points more than `margin` below the best in log density are not climbed from.
     """
-    problem, anatomy = replace(mode.problem, own_phases=False), mode.problem.anatomy
-    starts = _starting_points(mode, count) if mode.present else mode.point[None]
-    values = problem.log_density(starts)
-    best = np.argsort(-values)[:count]
-    if anatomy.period is None and anatomy.phase is not None:
-        best = np.argsort(-values)[: 3 * count]  # each twin is a mode of its own
-    return [
-        climb(problem, starts[index]) for index in best if values[index] >= values.max() - margin
-    ]
+    problem, structure, modes = replace(mode.problem, own_phases=False), mode.structure, []
+    _, shared, terms = replace(problem, own_phases=True).parameters(mode.point[None])
+    fit, point = Fit(problem.target, shared[0], terms[0]), mode.point
+    for phasing in structure.phasings if mode.present else []:
+        starts = _starting_points(mode, fit, point, phasing, count)
+        values = problem.log_density(starts)
+        has_twins = phasing.phase is not None and not structure.periods(len(point))[phasing.phase]
+        best = np.argsort(-values)[: 3 * count if has_twins else count]
+        modes += [climb(problem, starts[i]) for i in best if values[i] >= values.max() - margin]
+        point = starts[best[0]]
+    return modes or [climb(problem, point)]
 
 
-def _starting_points(mode: Mode, count: int) -> NDArray:
-    anatomy = mode.problem.anatomy
-    _, shared, terms = replace(mode.problem, own_phases=True).parameters(mode.point[None])
-    fit = LinearFit(anatomy.target.design, shared[0], terms[0])
-    first = np.flatnonzero(fit.terms[:, layout.STARTS_LINE])
-    signals, frequency = fit.signal_of_term[first], fit.terms[first, layout.FREQUENCY]
-    coefficients = fit.system.coefficients[signals]
-    weights = (
-        np.abs(coefficients) ** 2 * fit.products.hermitian[signals, signals].real / fit.variance
-    )
+def _starting_points(mode: Mode, fit: Fit, point: NDArray, phasing: Phasing, count: int) -> NDArray:
+    structure, own = mode.structure, np.arange(len(fit.terms))[phasing.terms]
+    first = own[fit.terms[own, slot.STARTS_LINE] != 0]
+    if not len(first):
+        return point[None]
+    frequency, angles = fit.terms[first, slot.FREQUENCY], np.angle(fit.coefficients[first]) + slot.phases(fit.terms[first])
     # Overlapping lines have large amplitudes, but uncertain phases.
-    weights = np.minimum(weights, 4 * mode.significance[signals])
-    angles = np.angle(coefficients)
+    weights = np.minimum(fit.energies[first], 4 * mode.term_significance[first])
+    is_switch = structure.binary & structure.moves_terms[..., slot.OWN_PHASE].any(axis=1)
+    switches = np.flatnonzero(is_switch[structure.role_of(np.arange(len(point)))])
 
-    switches = np.flatnonzero(anatomy.target.is_binary(len(mode.point)))
-    subsets = _subsets(weights) if len(switches) else [weights]
-    delays, log_prior = _delay_grid(mode, np.ptp(frequency))
+    delays, log_prior = fit.terms[first[:1], slot.DELAY], np.zeros(1)
+    if phasing.delay is not None:
+        axis = structure.axis_of(phasing.delay, first[0], slot.DELAY)
+        low, high = axis.value[axis.log_prior > axis.log_prior.max() - _FARTHEST_DELAY][[0, -1]]
+        delays = np.linspace(low, high, int(min(_MAX_DELAYS, 257 + 64 * np.ptp(frequency) * (high - low))))
+        log_prior = np.interp(delays, axis.value, axis.log_prior)
     turns = np.exp(2j * (angles - 2 * np.pi * np.outer(delays, frequency)))
     chosen, phases = [], []
-    for subset in subsets:
+    for subset in _subsets(weights) if len(switches) else [weights]:
         for delay in _best_delays(delays, np.abs(turns @ subset) / 4 + log_prior, count):
             chosen.append(delay)
-            phases.append(
-                np.angle(np.exp(2j * (angles - 2 * np.pi * delay * frequency)) @ subset) / 2
-            )
+            phases.append(np.angle(np.exp(2j * (angles - 2 * np.pi * delay * frequency)) @ subset) / 2)
 
-    twins = {None: [0, -1, 1, 2], np.pi: [0], 2 * np.pi: [0, 1]}[anatomy.period]
-    twins = [0] if anatomy.phase is None else twins
-    delay, phase = (
-        np.repeat(chosen, len(twins)),
-        np.add.outer(phases, np.pi * np.array(twins)).ravel(),
-    )
-    points = np.tile(mode.point, (len(delay), 1))
-    if anatomy.delay is not None:
-        anatomy.steer(points, anatomy.delay, 0, layout.DELAY, delay)
-    if anatomy.period:
-        points[:, anatomy.phase] = phase
-    elif anatomy.phase is not None:
-        anatomy.steer(points, anatomy.phase, 0, layout.PHASE, phase)
+    period = np.pi if phasing.phase is None else structure.periods(len(point))[phasing.phase]
+    twins = np.arange(round(period / np.pi)) if period else np.arange(-1, 3)
+    phase = np.add.outer(phases, np.pi * twins).ravel()
+    points = np.tile(point, (len(phase), 1))
+    if phasing.delay is not None:
+        structure.steer(points, phasing.delay, first[0], slot.DELAY, np.repeat(chosen, len(twins)))
+    if phasing.phase is not None and period:
+        points[:, phasing.phase] = phase
+    elif phasing.phase is not None:
+        structure.steer(points, phasing.phase, first[0], slot.PHASE, phase)
     if len(switches):
-        points = np.array([_with_best_switches(mode, point, switches) for point in points])
+        points = np.array([_with_best_switches(mode, start, switches) for start in points])
     return np.unique(points, axis=0)
 
 
@@ -81,16 +81,6 @@ def _subsets(weights: NDArray) -> list[NDArray]:
     strongest, identity = np.argsort(-weights)[:4], np.eye(len(weights))
     chosen = [*combinations(strongest, 1), *combinations(strongest, 2)]
     return [weights, *(weights * identity[list(lines)].sum(axis=0) for lines in chosen)]
-
-
-def _delay_grid(mode: Mode, span: float) -> tuple[NDArray, NDArray]:
-    anatomy = mode.problem.anatomy
-    if anatomy.delay is None:
-        return mode.fit.terms[:1, layout.DELAY], np.zeros(1)
-    axis = anatomy.axis(anatomy.delay, (0, layout.DELAY))
-    count = int(min(_MAX_DELAYS, 257 + 64 * span * np.ptp(axis.value)))
-    delays = np.linspace(axis.value[0], axis.value[-1], count)
-    return delays, np.interp(delays, axis.value, axis.log_prior)
 
 
 def _best_delays(delays: NDArray, gain: NDArray, count: int) -> NDArray:
@@ -107,8 +97,8 @@ def _best_delays(delays: NDArray, gain: NDArray, count: int) -> NDArray:
 def _with_best_switches(mode: Mode, point: NDArray, switches: NDArray) -> NDArray:
     """From each line having its own phase, let those share the common one that gain by it."""
     points = np.tile(point, (1 + len(switches), 1))
-    points[:, switches] = -0.8
-    points[1 + np.arange(len(switches)), switches] = 0.8
+    points[:, switches] = -_SWITCH
+    points[1 + np.arange(len(switches)), switches] = _SWITCH
     values = replace(mode.problem, own_phases=False).log_density(points)
-    points[0, switches] = np.where(values[1:] > values[0], 0.8, -0.8)
+    points[0, switches] = np.where(values[1:] > values[0], _SWITCH, -_SWITCH)
     return points[0]

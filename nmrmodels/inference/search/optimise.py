@@ -8,115 +8,115 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.peaks import Peak
+from nmrmodels.core.solvers.base import LinearFit
 from nmrmodels.inference.chains import current_batch, stop_with
-from nmrmodels.inference.density.anatomy import Anatomy, Unit
-from nmrmodels.inference.density.target import Parameters
-from nmrmodels.likelihood import design as layout
-from nmrmodels.likelihood.amplitudes import best_fit, column_rows, model_changes
-from nmrmodels.likelihood.design import LANES, Design
-from nmrmodels.likelihood.peaks import Periodogram, duration
+from nmrmodels.inference.density.model import Parameters
+from nmrmodels.inference.density.structure import Line, Structure
+from nmrmodels.inference.density.target import Target
 
+ROUGH = 0.3  # the tolerance, in log density, of modes that are only steps on the way
+
+# All are tried at once, as a batch costs little more than one point.
 _DAMPINGS = np.array([0, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1, 10, 1000])
 _STEP_LENGTHS = np.array([0.5, 0.2, 2.0])
+_PARKING_PLACES = 16  # tried for absent lines, so that a Potential does not count them as in the way
+_FLATTEST = 1e-13  # relative curvature; less is rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A posterior, or the easier one with some units `absent` or with `own_phases` for all."""
+    """A target, or an easier one to search: with some lines `absent`, or `own_phases` for all."""
 
-    anatomy: Anatomy
+    target: Target
     absent: frozenset[int] = frozenset()
     own_phases: bool = False
 
     def parameters(self, points: NDArray) -> Parameters:
-        parameters = self.anatomy.target.parameters(points)
+        parameters, structure = self.target.parameters(points), self.target.structure
         if self.absent:
-            units = self.anatomy.units(points.shape[1])
-            terms = np.concatenate([units[index].terms for index in self.absent])
-            parameters.terms[:, terms, layout.WEIGHT] = 0
+            lines = [line for i, line in enumerate(structure.lines(points.shape[1])) if i in self.absent]
+            parameters.terms[:, np.concatenate([line.terms for line in lines]), slot.WEIGHT] = 0
+        if self.absent and structure.couples_lines:
+            idle, parked = np.concatenate([x.coordinates for x in lines]), np.tile(points, (_PARKING_PLACES, 1, 1))
+            parked[..., idle] = structure.draws[:_PARKING_PLACES, None, idle]
+            parameters.log_prior[:] = self.target.log_prior(np.vstack(parked)).reshape(len(parked), -1).max(axis=0)
         if self.own_phases:
-            parameters.terms[..., layout.OWN_PHASE] = 1
+            parameters.terms[..., slot.OWN_PHASE] = 1
         return parameters
 
     def log_density(self, points: NDArray) -> NDArray:
-        return self.anatomy.target.add_likelihood(self.parameters(points))
+        parameters = self.parameters(points)
+        return parameters.log_prior + self.target.log_likelihood(parameters)
 
-    def without(self, *units: int) -> "Problem":
-        return replace(self, absent=self.absent | set(units))
+    def without(self, *lines: int) -> "Problem":
+        return replace(self, absent=self.absent | set(lines))
 
-    def including(self, *units: int) -> "Problem":
-        return replace(self, absent=self.absent - set(units))
+    def including(self, *lines: int) -> "Problem":
+        return replace(self, absent=self.absent - set(lines))
 
 
-class LinearFit:
-    """The amplitudes and residual at one point."""
+class Fit:
+    """The best amplitudes of every marginal at one point. Arrays run over the terms."""
 
-    def __init__(self, design: Design, shared: NDArray, terms: NDArray) -> None:
-        self.design, self.shared, self.terms = design, shared, terms
-        self.products, self.system, self.count, self.misfit = best_fit(design, shared, terms)
-        known = not design.integrate_sigma
-        self.variance = shared[layout.SIGMA] ** 2 if known else self.misfit / design.n_values
-        first_line = len(self.system.coefficients) - len(terms)
-        self.signal_of_term = first_line - 1 + np.cumsum(terms[:, layout.STARTS_LINE]).astype(int)
+    def __init__(self, target: Target, shared: NDArray, terms: NDArray) -> None:
+        self.terms, self.parts = terms, [part.solver.fit(*part.of(shared, terms)) for part in target.parts]
+        self.coefficients = self.by_term([x.coefficients for x in self.parts])
+        self.energies = self.by_term([np.abs(x.coefficients) ** 2 * x.norms / x.variance for x in self.parts])
+        self.half_widths = np.concatenate(
+            [slot.half_widths(x.terms, x.description.observation.duration) for x in self.parts]
+        )
 
-    @property
-    def residual(self) -> NDArray:
-        return self.design.values(self.system.residual)
+    def by_term(self, by_signal: list[NDArray]) -> NDArray:
+        return np.concatenate([values[x.signal_of_term] for values, x in zip(by_signal, self.parts, strict=True)])
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether nothing but rounding is left to fit."""
-        return self.misfit < 1e-17 * self.products.hermitian[0, 0].real
-
-    @property
-    def energies(self) -> NDArray:
-        """Of the line that each term is part of, in units of σ²."""
-        norms = np.diag(self.products.hermitian).real[self.signal_of_term]
-        return np.abs(self.system.coefficients[self.signal_of_term]) ** 2 * norms / self.variance
-
-    @cached_property
-    def periodogram(self) -> Periodogram:
-        return Periodogram(self.design, self.residual, self.variance)
-
-    @cached_property
-    def half_widths(self) -> NDArray:
-        """Of each term, in Hz, with the record's own resolution added."""
-        rates = np.abs(self.terms[:, [layout.DECAY, layout.GAUSSIAN]]).sum(axis=1)
-        return (rates + 1 / duration(self.design)) / (2 * np.pi)
+    def peaks(self, count: int, line: Line, apart: float = 1.5) -> list[Peak]:
+        """The residual's highest peaks that `line` could lie on."""
+        found = [peak for i in line.parts for peak in self.parts[i].periodogram.peaks(count, line.reach, apart)]
+        return sorted(found, key=lambda peak: -peak.gain)[:count]
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A local maximum, with the Gauss-Newton curvature and each signal's (amplitude/sd)²."""
+    """A local maximum, with the Gauss-Newton curvature and each term's (amplitude/sd)²."""
 
     problem: Problem
     point: NDArray
     log_density: float
     precision: NDArray
-    fit: LinearFit
-    significance: NDArray
+    fit: Fit
+    term_significance: NDArray
+
+    @property
+    def structure(self) -> Structure:
+        return self.problem.target.structure
 
     @cached_property
-    def units(self) -> list[Unit]:
-        return self.problem.anatomy.units(len(self.point))
+    def lines(self) -> list[Line]:
+        return self.structure.lines(len(self.point))
 
     @property
     def present(self) -> list[int]:
-        return [index for index in range(len(self.units)) if index not in self.problem.absent]
+        return [index for index in range(len(self.lines)) if index not in self.problem.absent]
+
+    @property
+    def idle(self) -> list[int]:
+        """The coordinates of the absent lines."""
+        return [x for index in self.problem.absent for x in self.lines[index].coordinates]
 
     @cached_property
     def covariance(self) -> NDArray:
         scale = np.diag(self.precision) ** -0.5
         values, vectors = np.linalg.eigh(self.precision * np.outer(scale, scale))
-        root = scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-13))
+        root = scale[:, None] * vectors / np.sqrt(np.maximum(values, _FLATTEST))
         return root @ root.T
 
     @cached_property
     def log_copies(self) -> float:
-        """The log of how many equal modes relabelling and the phase's twin make of this one."""
-        anatomy = self.problem.anatomy
-        total = np.log(2 * np.pi / anatomy.period) if anatomy.period else 0.0
-        for group in anatomy.groups(len(self.point)):
+        """The log of how many equal modes relabelling and the phases' twins make of this one."""
+        total = np.log(2) * np.sum(self.structure.periods(len(self.point)) == np.pi)
+        for group in self.structure.groups(len(self.point)):
             total += lgamma(len(group) + 1) - lgamma(len(self.problem.absent & set(group)) + 1)
         return total
 
@@ -128,19 +128,26 @@ class Mode:
         volume = np.log(np.sqrt(2 * np.pi) * scale).sum() - log_determinant / 2
         return self.log_density + volume + self.log_copies
 
-    def unit_significance(self, index: int) -> float:
-        return self.significance[self.fit.signal_of_term[self.units[index].terms]].max()
+    def significance(self, line: int) -> float:
+        return self.term_significance[self.lines[line].terms].max()
+
+    def place_of(self, line: int) -> tuple[float, float]:
+        """A line's first frequency, and its half-width."""
+        term = self.lines[line].terms[0]
+        return self.fit.terms[term, slot.FREQUENCY], self.fit.half_widths[term]
+
+    def quickened(self) -> "Mode":
+        """With a target that is quick to evaluate nearby."""
+        return replace(self, problem=replace(self.problem, target=self.problem.target.near(self.fit.terms)))
 
 
 def climb(problem: Problem, point: NDArray, tolerance: float = 0.02, max_steps: int = 60) -> Mode:
     """The mode uphill from `point`, to within about `tolerance` in log density."""
-    anatomy, size = problem.anatomy, len(point)
-    spread, moving = anatomy.spread(size), ~anatomy.target.is_binary(size)
-    units = anatomy.units(size)
+    structure, size, point = problem.target.structure, len(point), point.copy()
+    spread, moving = structure.spread(size), ~problem.target.model.is_binary(size)
     for index in problem.absent:
-        point = point.copy()
-        point[units[index].coordinates] = anatomy.centre(size)[units[index].coordinates]
-        moving[units[index].coordinates] = False
+        idle = structure.lines(size)[index].coordinates
+        point[idle], moving[idle] = structure.centre(size)[idle], False
     free = np.flatnonzero(moving)
 
     for step in range(max_steps + 1):
@@ -167,7 +174,7 @@ def _trial_steps(gradient: NDArray, curvature: NDArray, spread: NDArray) -> tupl
     """Steps at several dampings, to be tried at once, and the gain expected of the full one."""
     scale = np.diag(curvature) ** -0.5
     values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
-    values, along = np.maximum(values, 1e-13), vectors.T @ (gradient * scale)
+    values, along = np.maximum(values, _FLATTEST), vectors.T @ (gradient * scale)
     steps = (along / (values + _DAMPINGS[:, None])) @ vectors.T * scale
     steps = np.vstack([steps, *(np.outer(_STEP_LENGTHS, steps[index]) for index in (0, 3))])
     limited = np.vstack([np.clip(steps, -limit, limit) for limit in (spread, 0.2 * spread)])
@@ -176,18 +183,20 @@ def _trial_steps(gradient: NDArray, curvature: NDArray, spread: NDArray) -> tupl
 
 def _expand(
     problem: Problem, point: NDArray, free: NDArray, spread: NDArray
-) -> tuple[float, NDArray, NDArray, LinearFit, NDArray]:
+) -> tuple[float, NDArray, NDArray, Fit, NDArray]:
     """The log density, its gradient and a positive curvature, in the `free` coordinates."""
-    target = problem.anatomy.target
-    step = 1e-7 * spread
+    target, step = problem.target, 1e-7 * spread
     _, shared, terms = problem.parameters(_stencil(point, free, step))
-    fit = LinearFit(target.design, shared[0], terms[0])
-    curvature, response, unit_covariance = _gauss_newton(fit, shared, terms, step)
+    fit, curvature, responses = Fit(target, shared[0], terms[0]), np.zeros((len(free),) * 2), []
+    for part, linear in zip(target.parts, fit.parts, strict=True):
+        own, *response = _gauss_newton(linear, *part.solver.slope_products(linear, *part.of(shared[1:], terms[1:])), step)
+        curvature += part.weight * own
+        responses.append(response)
 
     stiffness = np.diag(curvature).copy()
     step = np.minimum(0.05 / np.sqrt(np.maximum(stiffness, 1e-300)), 0.003 * spread)
     parameters = problem.parameters(_stencil(point, free, step))
-    values = target.add_likelihood(parameters)
+    values = parameters.log_prior + target.log_likelihood(parameters)
     with np.errstate(invalid="ignore"):
         gradient = np.nan_to_num((values[1::2] - values[2::2]) / (2 * step), posinf=0, neginf=0)
         # Gauss-Newton sees neither the prior nor parameters such as β, σ and ρ.
@@ -195,13 +204,13 @@ def _expand(
     rest[(stiffness * spread**2 > 1e8) | ~np.isfinite(rest)] = 0  # lost in rounding
     curvature[np.diag_indices(len(free))] += np.maximum(rest, spread**-2.0)
 
-    scale = np.diag(curvature) ** -0.5
-    scaled = curvature * np.outer(scale, scale) + 1e-13 * np.eye(len(free))
-    carried = np.linalg.solve(scaled, response * scale[:, None]) * response * scale[:, None]
-    variances = np.abs(fit.variance * unit_covariance + carried.sum(axis=0))
-    ratios = fit.system.amplitudes[: fit.count] ** 2 / variances
-    significance = np.bincount(fit.system.signal[: fit.count], ratios, len(fit.system.coefficients))
-    return values[0], gradient, curvature, fit, significance
+    scale, significance = np.diag(curvature)[:, None] ** -0.5, []
+    scaled = curvature * scale * scale.T + _FLATTEST * np.eye(len(free))
+    for part, linear, (response, unit_variances) in zip(target.parts, fit.parts, responses, strict=True):
+        carried = np.linalg.solve(scaled, response * scale) * response * scale
+        variances = np.abs(linear.variance * unit_variances / part.weight + carried.sum(axis=0))
+        significance.append(np.bincount(linear.signal_of_column, linear.amplitudes**2 / variances, len(linear.norms)))
+    return values[0], gradient, curvature, fit, fit.by_term(significance)
 
 
 def _stencil(point: NDArray, free: NDArray, step: NDArray) -> NDArray:
@@ -217,43 +226,14 @@ def _bend(values: NDArray, step: NDArray) -> NDArray:
     return (2 * values[0] - values[1::2] - values[2::2]) / step**2
 
 
-def _gauss_newton(
-    fit: LinearFit, shared: NDArray, terms: NDArray, step: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
+def _gauss_newton(fit: LinearFit, gram: NDArray, cross: NDArray, step: NDArray) -> tuple[NDArray, ...]:
     """Kaufman's curvature of the projected problem, ∂A/∂coordinate, and the diagonal of P⁻¹."""
-    design = _until_decayed(fit.design, fit.terms)
-    slopes = model_changes(design, shared, terms, fit.system.coefficients)
-    columns = column_rows(design, fit.terms, fit.products, fit.system, fit.count)
-    rho = fit.shared[layout.RHO]
-    if rho:
-        for rows in (slopes, columns):
-            rows[:, 1] = (rows[:, 1] - rho * rows[:, 0]) / np.sqrt(1 - rho**2)
-    width = 2 * design.fixed_rows.shape[2]
-    slopes, columns = slopes.reshape(-1, width), columns.reshape(-1, width)
     try:
-        root = solve_triangular(
-            fit.system.factor[: fit.count, : fit.count], np.eye(fit.count), lower=True
-        )
+        root = solve_triangular(fit.factor, np.eye(len(fit.factor)), lower=True)
     except (np.linalg.LinAlgError, ValueError):  # a rejected point
-        return (
-            np.zeros((len(step), len(step))),
-            np.zeros((len(step), fit.count)),
-            np.ones(fit.count),
-        )
-    explained = (slopes @ columns.T) @ root.T / (2 * step[:, None])
-    gram = slopes @ slopes.T / (4 * np.outer(step, step))
+        return np.zeros(gram.shape), np.zeros(cross.shape), np.ones(len(fit.factor))
+    explained, gram = cross @ root.T / (2 * step[:, None]), gram / (4 * np.outer(step, step))
     curvature = np.nan_to_num(gram - explained @ explained.T)
     # Rounding must not leave a slope that the columns explain with a negative curvature.
-    np.fill_diagonal(curvature, np.abs(np.diag(curvature)) + 1e-13 * np.diag(gram))
+    np.fill_diagonal(curvature, np.abs(np.diag(curvature)) + _FLATTEST * np.abs(np.diag(gram)))
     return curvature / fit.variance, explained @ root, (root**2).sum(axis=0)
-
-
-def _until_decayed(design: Design, terms: NDArray) -> Design:
-    """The design without the late points, where no line is left to curve the posterior."""
-    decays = terms[terms[:, layout.WEIGHT] != 0, layout.DECAY]
-    if not design.closed_form or len(design.extra_own_phase) or not decays.min(initial=1) > 0:
-        return design
-    count = LANES * (1 + int(min(12 / (decays.min(initial=np.inf) * design.dwell), 1e9) / LANES))
-    if count >= design.n_samples:
-        return design
-    return design._replace(n_samples=count, fixed_rows=design.fixed_rows[..., :count].copy())

@@ -1,185 +1,176 @@
-"""Adding lines to a mode, where its residual asks for them."""
+"""Adding lines to a mode where its residual asks for them, and rearranging those that overlap."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.density.anatomy import Unit
-from nmrmodels.inference.search.optimise import Mode, Problem, climb
-from nmrmodels.inference.search.shadows import unshaded_peaks
-from nmrmodels.likelihood import design as layout
-from nmrmodels.likelihood.peaks import Peak
+from nmrmodels.core import parameters as slot
+from nmrmodels.core.peaks import Peak
+from nmrmodels.inference.density.structure import Line
+from nmrmodels.inference.search.optimise import ROUGH, Mode, Problem, climb
 
-ROUGH = 0.3  # the tolerance of modes that are only steps on the way
 DOUBTFUL = 50.0  # (amplitude/sd)² below which a line might not be needed
+NOTICEABLE = DOUBTFUL / 3  # about what a line costs, as a significance or a peak's gain
 
-_CLEAR_GAIN = 30.0
+_CLEAR_GAIN = 30.0  # no peak of noise comes near it
+_CLEAR_SHARE = 0.1  # of the top gain; a weaker peak may be a ripple of the stronger
+_CLEAR_DISTANCE = 4.0  # half-widths from any line
+_PEAKS_TRIED = 6
+_PATTERN_STARTS = 1500  # a multiplet's couplings are tried at random
+_SHUFFLES = 96  # random arrangements at each scale, of which the best is climbed
+
+# Ways to divide a line: the shift of each half in half-widths, and the factors on their decays.
+_SHIFTS = np.array([0.15, 0.3, 0.5, 0.8, -0.15, -0.3, -0.5, 0.02])
+_NARROWINGS = np.array([0.97, 0.9, 0.75, 0.55, 0.97, 0.9, 0.75, 1])
+_CONTRASTS = np.array([1, 1, 1, 1, 1, 1, 1, 1.6])  # the last is a narrow line on a broad one
 
 
-def clear_peaks(mode: Mode, within: tuple[float, float], limit: int) -> list[Peak]:
+class Room(NamedTuple):
+    """A problem and a point that have some further, interchangeable `lines` to be placed."""
+
+    problem: Problem
+    point: NDArray
+    lines: list[Line]
+
+
+def clear_peaks(mode: Mode, line: Line, limit: int) -> list[Peak]:
     """Residual peaks so strong and so isolated that lines can be put on all of them at once."""
-    peaks = unshaded_peaks(mode, limit, within, apart=5)
-    present = mode.fit.terms[:, layout.WEIGHT] != 0
-    frequency, width = mode.fit.terms[present, layout.FREQUENCY], mode.fit.half_widths[present]
+    peaks, present = mode.fit.peaks(limit, line, apart=5), mode.fit.terms[:, slot.WEIGHT] != 0
+    frequency, width = mode.fit.terms[present, slot.FREQUENCY], mode.fit.half_widths[present]
     return [
         peak
         for peak in peaks
-        if peak.gain > max(_CLEAR_GAIN, 0.1 * peaks[0].gain)
-        and (np.abs(frequency - peak.frequency) > 4 * width).all()
+        if peak.gain > max(_CLEAR_GAIN, _CLEAR_SHARE * peaks[0].gain)
+        and (np.abs(frequency - peak.frequency) > _CLEAR_DISTANCE * width).all()
     ]
 
 
-def put_on_peaks(problem: Problem, point: NDArray, units: list[Unit], peaks: list[Peak]) -> Mode:
-    """Climb from the point that has one of the interchangeable `units` on each peak."""
-    rows = np.tile(point, (len(peaks), 1))
-    frequency, decay, _ = np.transpose(peaks)
-    aim(problem, rows, units[0], frequency, decay)
-    point = point.copy()
-    for unit, row in zip(units, rows, strict=True):
-        point[unit.coordinates] = row[units[0].coordinates]
-    return climb(problem, point, ROUGH, max_steps=5)
+def bare_peaks(mode: Mode, line: Line) -> list[Peak]:
+    """The first fit's peaks that have no line. Shape error may hide them from the residual."""
+    present, found = mode.fit.terms[:, slot.WEIGHT] != 0, []
+    for fit in (mode.fit.parts[index] for index in line.parts):
+        if fit.description.shape_error and fit.shared[slot.MISSHAPEN]:
+            poles, strengths = fit.description.shape_error.peaks
+            gaps = np.abs(poles[:, None] - slot.poles(mode.fit.terms[present]))
+            is_bare = (gaps > 2 * np.pi * mode.fit.half_widths[present]).all(axis=1)
+            found += [Peak(x.imag / (2 * np.pi), -x.real, s**2 / 2) for x, s in zip(poles[is_bare], strengths[is_bare], strict=True)]
+    return sorted((x for x in found if line.reach[0] < x.frequency < line.reach[1]), key=lambda x: -x.gain)
 
 
-def place(
-    mode: Mode, problem: Problem, point: NDArray, unit: Unit, rng: np.random.Generator
-) -> Mode:
-    """The best mode of `problem` found by adding `unit`, on a peak or by splitting a line.
+def put_on_peaks(room: Room, peaks: list[Peak]) -> Mode:
+    """Climb from the point that has one new line on each peak."""
+    rows, point = np.tile(room.point, (len(peaks), 1)), room.point.copy()
+    aim(room.problem, rows, room.lines[0], *np.transpose(peaks)[:2])
+    for line, row in zip(room.lines, rows, strict=True):
+        point[line.coordinates] = row[room.lines[0].coordinates]
+    return climb(room.problem, point, ROUGH, max_steps=5)
 
-    `point` is that of `mode`, with room for the unit.
-    """
-    counting = problem.anatomy.any_count
-    peaks = (
-        unshaded_peaks(mode, 6, unit.reach)
-        if counting
-        else mode.fit.periodogram.peaks(6, unit.reach)
-    )
-    families = [_on_peaks(problem, point, unit, peaks, rng)]
-    for neighbour in _neighbours(mode, unit, peaks):
-        families.append(splits(problem, point, unit, neighbour, mode))
-    modes = []
-    for points in families:
-        values = problem.log_density(points)
-        n_starts = 1 if _is_plain_line(unit) else 3
-        modes += [climb(problem, points[index], ROUGH) for index in np.argsort(-values)[:n_starts]]
+
+def place(mode: Mode, room: Room, rng: np.random.Generator) -> Mode:
+    """The best mode found by adding one line, on a peak or by splitting another."""
+    peaks, modes = mode.fit.peaks(_PEAKS_TRIED, room.lines[0]), []
+    peaks += bare_peaks(mode, room.lines[0])[:_PEAKS_TRIED]
+    families = [_halves(mode, room, index) for index in _lines_under(mode, room.lines[0], peaks)]
+    for points in (_on_peaks(room, peaks, rng), *families):
+        best = np.argsort(-room.problem.log_density(points))[: 1 if room.lines[0].is_single else 3]
+        modes += [climb(room.problem, points[index], ROUGH) for index in best]
     return max(modes, key=lambda found: found.log_density)
+
+
+def split(mode: Mode, room: Room, line: int, max_steps: int) -> Mode:
+    points = _halves(mode, room, line)
+    return climb(room.problem, points[np.argmax(room.problem.log_density(points))], ROUGH, max_steps)
 
 
 def doubtful_pairs(mode: Mode) -> list[tuple[int, int]]:
     """Overlapping lines of which one is doubtful, the most doubtful first."""
-    lines, pairs = sorted(mode.present, key=mode.unit_significance), []
-    terms = np.array([mode.units[index].terms[0] for index in lines], int)
-    frequency, width = mode.fit.terms[terms, layout.FREQUENCY], mode.fit.half_widths[terms]
+    lines, pairs = sorted(mode.present, key=mode.significance), []
+    frequency, width = np.reshape([mode.place_of(index) for index in lines], (-1, 2)).T
     for rank, index in enumerate(lines):
         distance = np.abs(frequency - frequency[rank]) / (width + width[rank])
         distance[rank] = np.inf
         other = lines[np.argmin(distance)]
-        if (
-            mode.unit_significance(index) < DOUBTFUL
-            and distance.min() < 2
-            and (other, index) not in pairs
-        ):
+        if mode.significance(index) < DOUBTFUL and distance.min() < 2 and (other, index) not in pairs:
             pairs.append((index, other))
     return pairs
 
 
-def shaken(mode: Mode, lines: Sequence[int], rng: np.random.Generator) -> list[Mode]:
+def rearranged(mode: Mode, lines: Sequence[int], rng: np.random.Generator) -> list[Mode]:
     """Modes from scattering some overlapping lines, which can often fit in several ways.
 
     One way is for them to coincide, with large amplitudes of opposite sign.
     """
-    anatomy, fit, units = mode.problem.anatomy, mode.fit, [mode.units[index] for index in lines]
-    terms = [unit.terms[0] for unit in units]
-    frequency, width = fit.terms[terms, layout.FREQUENCY], fit.half_widths[terms]
-    families = [0.05, 1.0] if len(lines) == 2 else [0.4, 0.7, 0.7, 1.0]
-    scatter = np.repeat(families, 96)
-    centre = frequency.mean() + 0.4 * width.mean() * rng.standard_normal(len(scatter))
-    log_decay = np.log(np.pi * width.mean()) + 0.6 * rng.standard_normal(len(scatter))
+    frequency, width = np.mean([mode.place_of(index) for index in lines], axis=0)
+    scales = [0.05, 1.0] if len(lines) == 2 else [0.4, 0.7, 0.7, 1.0]
+    scatter = np.repeat(scales, _SHUFFLES)
+    centre = frequency + 0.4 * width * rng.standard_normal(len(scatter))
+    log_decay = np.log(np.pi * width) + 0.6 * rng.standard_normal(len(scatter))
     points = np.tile(mode.point, (len(scatter), 1))
-    for unit in units:
+    for index in lines:
         shift, stretch = scatter * rng.standard_normal((2, len(scatter)))
-        aim(mode.problem, points, unit, centre + width.mean() * shift, np.exp(log_decay + stretch))
-    if anatomy.phase is not None and len(mode.present) == len(
-        lines
-    ):  # nothing else holds the phase
-        points[:, anatomy.phase] = anatomy.draws[: len(points), anatomy.phase]
-    values = mode.problem.log_density(points).reshape(len(families), -1)
+        aim(mode.problem, points, mode.lines[index], centre + width * shift, np.exp(log_decay + stretch))
+    if len(mode.present) == len(lines):  # nothing else holds the phase
+        phases = [x.phase for x in mode.structure.phasings if x.phase is not None]
+        points[:, phases] = mode.structure.draws[: len(points), phases]
+    values = mode.problem.log_density(points).reshape(len(scales), -1)
     return [
         climb(mode.problem, family[np.argmax(value)], max_steps=12)
-        for family, value in zip(np.split(points, len(families)), values, strict=True)
+        for family, value in zip(np.split(points, len(scales)), values, strict=True)
         if value.max() > mode.log_density - DOUBTFUL
     ]
 
 
-def aim(
-    problem: Problem,
-    points: NDArray,
-    unit: Unit,
-    frequency: NDArray,
-    decay: NDArray,
-    member: int = 0,
-) -> None:
-    """Put one member of a unit at these frequencies and decays, as far as its prior allows."""
-    anatomy, term = problem.anatomy, int(unit.terms[member])
-    for index, column, wanted in (
-        (unit.position, layout.FREQUENCY, frequency),
-        (unit.width, unit.width_column, decay),
-    ):
+def aim(problem: Problem, points: NDArray, line: Line, frequency: NDArray, decay: NDArray, member: int = 0) -> None:
+    """Put one member of a line at these frequencies and decays, as far as its prior allows."""
+    structure, term = problem.target.structure, int(line.terms[member])
+    for index, field, wanted in ((line.position, slot.FREQUENCY, frequency), (line.width, line.width_field, decay)):
         if index is not None:
-            coordinate = unit.coordinates[index]
-            anatomy.steer(points, coordinate, term, column, wanted)
+            coordinate = line.coordinates[index]
+            structure.steer(points, coordinate, term, field, wanted)
             # Out where a bounded prior's transform saturates, no gradient leads back.
-            edges = anatomy.plausible(coordinate)
-            points[:, coordinate] = np.clip(points[:, coordinate], *edges)
+            draws, margin = structure.draws[:, structure.role_of(coordinate)], 1.5 * structure.spread(points.shape[1])[coordinate]
+            points[:, coordinate] = np.clip(points[:, coordinate], draws.min() - margin, draws.max() + margin)
 
 
-def _is_plain_line(unit: Unit) -> bool:
-    return len(unit.terms) == 1
-
-
-def _on_peaks(
-    problem: Problem, point: NDArray, unit: Unit, peaks: list[Peak], rng: np.random.Generator
-) -> NDArray:
+def _on_peaks(room: Room, peaks: list[Peak], rng: np.random.Generator) -> NDArray:
     """Points with each member in turn on the peaks, and some from the prior alone."""
-    anatomy, blocks = problem.anatomy, []
-    count = 8 * len(peaks) if _is_plain_line(unit) else 1500 // len(unit.terms)
-    for member in [None, *range(len(unit.terms) if peaks else 0)]:
-        points = np.tile(point, (32 if member is None else count, 1))
-        draws = anatomy.draws[rng.integers(len(anatomy.draws), size=len(points))]
-        points[:, unit.coordinates] = draws[:, anatomy.like(unit.coordinates)]
+    structure, line, blocks = room.problem.target.structure, room.lines[0], []
+    count = 8 * len(peaks) if line.is_single else _PATTERN_STARTS // len(line.terms)
+    for member in [None, *range(len(line.terms) if peaks else 0)]:
+        points = np.tile(room.point, (32 if member is None else count, 1))
+        draws = structure.draws[rng.integers(len(structure.draws), size=len(points))]
+        points[:, line.coordinates] = draws[:, structure.role_of(line.coordinates)]
         if member is not None:
             frequency, decay, _ = np.transpose(peaks)[:, np.arange(count) % len(peaks)]
             widths = decay * np.exp(rng.normal(0, 0.5, count) * (np.arange(count) >= len(peaks)))
-            aim(problem, points, unit, frequency, widths, member)
+            aim(room.problem, points, line, frequency, widths, member)
         blocks.append(points)
     return np.vstack(blocks)
 
 
-def _neighbours(mode: Mode, unit: Unit, peaks: list[Peak]) -> list[Unit]:
+def _lines_under(mode: Mode, new: Line, peaks: list[Peak]) -> list[int]:
     """The lines under the highest residual peaks, which may each be two."""
-    lines = [mode.units[index] for index in mode.present if _is_plain_line(mode.units[index])]
-    if not (lines and _is_plain_line(unit) and unit.position is not None):
+    lines, found = [index for index in mode.present if mode.lines[index].is_single], []
+    if not (lines and new.is_single and new.position is not None):
         return []
-    terms, found = [line.terms[0] for line in lines], []
+    frequency, width = np.transpose([mode.place_of(index) for index in lines])
     for peak in peaks[:2]:
-        distance = np.abs(mode.fit.terms[terms, layout.FREQUENCY] - peak.frequency)
-        distance /= mode.fit.half_widths[terms] + peak.decay / (2 * np.pi)
+        distance = np.abs(frequency - peak.frequency) / (width + peak.decay / (2 * np.pi))
         nearest = lines[np.argmin(distance)]
         if distance.min() < 3 and peak.gain > peaks[0].gain / 2 and nearest not in found:
             found.append(nearest)
     return found
 
 
-def splits(problem: Problem, point: NDArray, unit: Unit, neighbour: Unit, mode: Mode) -> NDArray:
-    """Points at which `unit` and `neighbour` share the latter's place in `mode`."""
-    term = neighbour.terms[0]
-    frequency, decay = mode.fit.terms[term, [layout.FREQUENCY, neighbour.width_column]]
-    gap = mode.fit.half_widths[term] * np.array([0.15, 0.3, 0.5, 0.8, -0.15, -0.3, -0.5, 0.02])
-    narrowing = np.array([0.97, 0.9, 0.75, 0.55, 0.97, 0.9, 0.75, 1])
-    contrast = np.where(narrowing == 1, 1.6, 1.0)  # the last is a narrow line on a broad one
-    points = np.tile(point, (len(gap), 1))
-    if unit.group == neighbour.group:
-        points[:, unit.coordinates] = point[neighbour.coordinates]
-    aim(problem, points, neighbour, frequency - gap, decay * narrowing / contrast)
-    aim(problem, points, unit, frequency + gap, decay * narrowing * contrast)
+def _halves(mode: Mode, room: Room, index: int) -> NDArray:
+    """Points at which the new line and an old one share the latter's place."""
+    old, new, (frequency, width) = mode.lines[index], room.lines[0], mode.place_of(index)
+    decay = _NARROWINGS * mode.fit.terms[old.terms[0], old.width_field]
+    points = np.tile(room.point, (len(_SHIFTS), 1))
+    if new.group == old.group:
+        points[:, new.coordinates] = room.point[old.coordinates]
+    aim(room.problem, points, old, frequency - width * _SHIFTS, decay / _CONTRASTS)
+    aim(room.problem, points, new, frequency + width * _SHIFTS, decay * _CONTRASTS)
     return points

@@ -12,7 +12,7 @@ from nmrmodels.inference.smc.moves import weigh
 from nmrmodels.inference.smc.pilot import reference_for
 from nmrmodels.inference.smc.reference import Reference
 
-_GOOD_ENOUGH = 0.08
+_GOOD_ENOUGH = 0.08  # in log evidence; a smaller error changes no comparison
 
 
 def bridge_evidence(modes: list[Mode], points: NDArray, chains: Chains) -> tuple[NDArray, float]:

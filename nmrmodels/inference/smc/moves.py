@@ -28,7 +28,7 @@ def weigh(reference: Reference, points: NDArray, valid: NDArray) -> Particles:
     parts = reference.log_parts(points)
     log_weight = np.full(len(points), -np.inf)
     if valid.any():
-        target = reference.patches[0].anatomy.target
+        target = reference.patches[0].mode.problem.target
         log_weight[valid] = target.log_density(points[valid]) - log_sum_exp(parts[valid])
     return Particles(points, parts, np.nan_to_num(log_weight, nan=-np.inf, neginf=-np.inf))
 
@@ -80,7 +80,7 @@ class Mover:
     def _step(self, patch: Patch, points: NDArray) -> NDArray:
         rng, (count, size) = self.rng, points.shape
         block, points = self._choose_blocks(patch, count), points.copy()
-        binary = np.flatnonzero(patch.anatomy.target.is_binary(size))
+        binary = np.flatnonzero(patch.mode.structure.model.is_binary(size))
         flips = np.flatnonzero(rng.random(count) < (0.3 if len(binary) else 0))
         points[flips, rng.choice(binary, len(flips))] *= -1
         block[flips] = len(patch.wandering)
@@ -92,7 +92,7 @@ class Mover:
         for index, (_, coordinates) in enumerate(patch.wandering):
             rows = np.flatnonzero(block == index)
             shape = len(rows), len(coordinates)
-            scale = patch.anatomy.spread(size)[coordinates] * 10 ** rng.uniform(-3.5, 0, shape)
+            scale = patch.mode.structure.spread(size)[coordinates] * 10 ** rng.uniform(-3.5, 0, shape)
             points[np.ix_(rows, coordinates)] += scale * rng.standard_normal(shape)
         return points
 

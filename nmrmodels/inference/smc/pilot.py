@@ -3,20 +3,20 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nmrmodels.core import parameters as slot
 from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.inference.search.placement import aim
 from nmrmodels.inference.smc.moves import weigh
 from nmrmodels.inference.smc.reference import Patch, Reference, with_floor
 from nmrmodels.inference.smc.student import Student, StudentMixture, log_sum_exp
 from nmrmodels.inference.tempering import next_temperature
-from nmrmodels.likelihood import design as layout
-from nmrmodels.likelihood.peaks import duration
 
 _PILOT_DRAWS = 500
+_PEAKS, _HIDING_PLACES = 8, 24  # where a wandering line is first looked for; refits add more
 
 
 def reference_for(modes: list[Mode], rng: np.random.Generator) -> Reference:
-    patches = [Patch.about(mode) for mode in modes]
+    patches = [Patch.about(mode) for mode in (modes[0].quickened(), *modes[1:])]
     wanderers: dict[int, StudentMixture] = {}
     for patch in patches:
         for group, coordinates in patch.wandering:
@@ -37,12 +37,12 @@ def reference_for(modes: list[Mode], rng: np.random.Generator) -> Reference:
 def _fit_wanderer(
     mode: Mode, group: int, coordinates: NDArray, rng: np.random.Generator
 ) -> StudentMixture:
-    """A mixture for an absent unit's posterior, with all else held at the mode."""
-    anatomy, problem, size = mode.problem.anatomy, mode.problem, len(mode.point)
+    """A mixture for an absent line's posterior, with all else held at the mode."""
+    structure, problem, size = mode.structure, mode.problem, len(mode.point)
     prior = Student(
-        anatomy.centre(size)[coordinates], np.diag(anatomy.spread(size)[coordinates] ** 2)
+        structure.centre(size)[coordinates], np.diag(structure.spread(size)[coordinates] ** 2)
     )
-    index = next(i for i in sorted(problem.absent) if mode.units[i].group == group)
+    index = next(i for i in sorted(problem.absent) if mode.lines[i].group == group)
     problem, seeds = problem.including(index), _likely_places(mode, index, prior)
     weights = np.array([max(len(seeds), 1), *[1] * len(seeds)])
     mixture = StudentMixture([prior, *seeds], weights / weights.sum())
@@ -53,6 +53,8 @@ def _fit_wanderer(
     for _ in range(6):
         points[:, coordinates] = draws = mixture.draw(_PILOT_DRAWS, rng)
         log_weights = problem.log_density(points) - mixture.log_density(draws)
+        if not np.isfinite(log_weights).any():
+            break
         temperature = next_temperature(log_weights, 0.0, fraction=0.1)
         weights = np.exp(temperature * (log_weights - log_weights.max()))
         mixture = mixture.refit(draws, weights * weights.sum() / (weights @ weights), rng)
@@ -63,24 +65,18 @@ def _fit_wanderer(
 
 
 def _likely_places(mode: Mode, index: int, prior: Student) -> list[Student]:
-    """Proposals on the residual's peaks, and about the lines that the unit could hide behind."""
-    unit, fit = mode.units[index], mode.fit
-    present = fit.terms[fit.terms[:, layout.WEIGHT] != 0]
-    places = [peak[:2] for peak in fit.periodogram.peaks(8, unit.reach)]
-    places += [
-        (frequency, decay + gaussian)
-        for frequency, decay, gaussian in present[
-            :, [layout.FREQUENCY, layout.DECAY, layout.GAUSSIAN]
-        ]
-        if unit.reach[0] < frequency < unit.reach[1]
-    ][:24]
-    if not places or unit.position is None:
+    """Proposals on the residual's peaks, and about the lines that the line could hide behind."""
+    line, fit = mode.lines[index], mode.fit
+    present = fit.terms[fit.terms[:, slot.WEIGHT] != 0][:, [slot.FREQUENCY, slot.DECAY, slot.GAUSSIAN]]
+    hiding = [(x, decay + gaussian) for x, decay, gaussian in present if line.reach[0] < x < line.reach[1]]
+    places = [peak[:2] for peak in fit.peaks(_PEAKS, line)] + hiding[:_HIDING_PLACES]
+    if not places or line.position is None:
         return []
     frequency, decay = np.transpose(places)
-    half_width = (decay + 1 / duration(fit.design)) / (2 * np.pi)
+    half_width = (decay + fit.parts[line.parts[0]].periodogram.resolution) / (2 * np.pi)
     low, high = np.tile(mode.point, (2, len(places), 1))
-    aim(mode.problem, low, unit, frequency - half_width, decay / 2)
-    aim(mode.problem, high, unit, frequency + half_width, decay * 2)
-    centres, sd = (high + low)[:, unit.coordinates] / 2, np.abs(high - low)[:, unit.coordinates] / 2
+    aim(mode.problem, low, line, frequency - half_width, decay / 2)
+    aim(mode.problem, high, line, frequency + half_width, decay * 2)
+    centres, sd = (high + low)[:, line.coordinates] / 2, np.abs(high - low)[:, line.coordinates] / 2
     variances = np.where(sd > 0, sd**2, np.diag(prior.scale))
     return [Student(c, np.diag(v)) for c, v in zip(centres, variances, strict=True)]

@@ -12,12 +12,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.inference.density.anatomy import Anatomy
-from nmrmodels.inference.matching import match_greedily
+from nmrmodels.inference.labels import match_greedily
 from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.inference.smc.student import Student, StudentMixture, log_sum_exp
 
 Wanderers = Mapping[int, StudentMixture]
+
+_WORTH_OF_A_PARTICLE = 0.3  # in draws, as particles are not independent
+_FLOOR = 0.05  # of the weight, shared equally so that every patch is tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,40 +27,36 @@ class Patch:
     """One mode: a Student-t in the `anchored` coordinates, and blocks that wander on their own."""
 
     mode: Mode
-    anchored: NDArray  # a periodic phase comes last
+    anchored: NDArray  # periodic ones come last
     student: Student
-    wandering: list[tuple[int, NDArray]]  # each absent unit's group and coordinates
+    wandering: list[tuple[int, NDArray]]  # each absent line's group and coordinates
 
     @classmethod
     def about(cls, mode: Mode) -> "Patch":
-        anatomy, size = mode.problem.anatomy, len(mode.point)
-        wandering = [
-            (mode.units[index].group, mode.units[index].coordinates)
-            for index in sorted(mode.problem.absent)
-            if len(mode.units[index].coordinates)
-        ]
-        last = np.array([anatomy.phase] if anatomy.period else [], int)
-        rest = np.setdiff1d(np.arange(size), np.concatenate([last, *(c for _, c in wandering)]))
-        anchored = np.append(rest, last).astype(int)
-        narrowing = np.where(anatomy.target.is_binary(size), 0.6, 1.0)
+        size = len(mode.point)
+        lines = [mode.lines[index] for index in sorted(mode.problem.absent)]
+        wandering = [(line.group, line.coordinates) for line in lines if len(line.coordinates)]
+        anchored = np.setdiff1d(np.arange(size), mode.idle).astype(int)
+        anchored = anchored[np.argsort(mode.structure.periods(size)[anchored] > 0, kind="stable")]
+        # A binary variable's coordinate is half-normal, with this standard deviation.
+        narrowing = np.where(mode.structure.model.is_binary(size), 0.6, 1.0)
         scale = (mode.covariance * np.outer(narrowing, narrowing))[np.ix_(anchored, anchored)]
         return cls(mode, anchored, Student(mode.point[anchored], scale), wandering)
-
-    @property
-    def anatomy(self) -> Anatomy:
-        return self.mode.problem.anatomy
 
     def own_copy(self, points: NDArray) -> NDArray:
         """The equivalent points whose labels and phase are those of this patch."""
         points = points.copy()
         for coordinates, centres, scales in self._anchors:
-            lines = np.ascontiguousarray(points[:, coordinates])
-            order = match_greedily(lines, centres, scales)
-            points[:, coordinates] = np.take_along_axis(lines, order[..., None], axis=1)
-        if period := self.anatomy.period:
-            # The phase is wrapped about its mean given the rest, as it is tied to the delay.
-            gap = self.student.whiten(points[:, self.anchored])[:, -1] * self.student.root[-1, -1]
-            points[:, self.anchored[-1]] -= period * np.rint(gap / period)
+            lines = points[:, coordinates]
+            matches = match_greedily(lines, centres, scales)
+            points[:, coordinates] = np.take_along_axis(lines, matches[..., None], axis=1)
+        periods = self.mode.structure.periods(points.shape[1])
+        for index in np.flatnonzero(periods):
+            gap = points[:, index]
+            for place in np.flatnonzero(self.anchored == index):
+                # A phase is wrapped about its mean given the rest, as it is tied to the delay.
+                gap = self.student.whiten(points[:, self.anchored])[:, place] * self.student.root[place, place]
+            points[:, index] -= periods[index] * np.rint(gap / periods[index])
         return points
 
     def holds(self, points: NDArray) -> NDArray:
@@ -80,18 +78,19 @@ class Patch:
 
     @cached_property
     def _anchors(self) -> list[tuple[NDArray, NDArray, NDArray]]:
-        """For each group: its units' coordinates, anchored units first, and where those lie."""
+        """For each group: its lines' coordinates, anchored lines first, and where those lie."""
         mode, anchors = self.mode, []
         mean, sd = np.zeros((2, len(mode.point)))
         mean[self.anchored], sd[self.anchored] = (
             self.student.mean,
             np.diag(self.student.scale) ** 0.5,
         )
-        for group in self.anatomy.groups(len(mode.point)):
+        sd[mode.structure.periods(len(sd)) > 0] = np.inf  # a twin must not change the match
+        for group in mode.structure.groups(len(mode.point)):
             present = [index for index in group if index not in mode.problem.absent]
-            present.sort(key=mode.unit_significance, reverse=True)
+            present.sort(key=mode.significance, reverse=True)
             absent = [index for index in group if index in mode.problem.absent]
-            coordinates = np.array([mode.units[index].coordinates for index in present + absent])
+            coordinates = np.array([mode.lines[index].coordinates for index in present + absent])
             anchors.append(
                 (coordinates, mean[coordinates[: len(present)]], sd[coordinates[: len(present)]])
             )
@@ -116,14 +115,13 @@ class Reference:
         counts = rng.multinomial(count, self.weights)
         blocks = [p.draw(n, self.wanderers, rng) for p, n in zip(self.patches, counts, strict=True)]
         valid = [patch.holds(block) for patch, block in zip(self.patches, blocks, strict=True)]
-        order = rng.permutation(count)
-        return np.vstack(blocks)[order], np.concatenate(valid)[order]
+        shuffled = rng.permutation(count)
+        return np.vstack(blocks)[shuffled], np.concatenate(valid)[shuffled]
 
     def refit(self, points: NDArray, rng: np.random.Generator) -> "Reference":
         """One step of EM towards draws from the posterior."""
         parts = self.log_parts(points)
-        # Particles are not independent, so each counts for less than one draw.
-        shares = 0.3 * np.exp(parts - log_sum_exp(parts)[:, None])
+        shares = _WORTH_OF_A_PARTICLE * np.exp(parts - log_sum_exp(parts)[:, None])
         patches = []
         visits: dict[int, tuple[list, list]] = {key: ([], []) for key in self.wanderers}
         for patch, share in zip(self.patches, shares.T, strict=True):
@@ -143,4 +141,4 @@ class Reference:
 
 def with_floor(weights: NDArray) -> NDArray:
     """Normalised weights, none so small that its patch would never be tried."""
-    return 0.95 * weights / weights.sum() + 0.05 / len(weights)
+    return (1 - _FLOOR) * weights / weights.sum() + _FLOOR / len(weights)

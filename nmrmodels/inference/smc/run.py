@@ -11,7 +11,7 @@ from nmrmodels.inference.smc.reference import Reference
 from nmrmodels.inference.smc.student import log_sum_exp
 from nmrmodels.inference.tempering import next_temperature, resample
 
-_MAX_STAGES = 40
+_MAX_STAGES = 40  # a start that needs more is refitted sooner than followed
 _FORGOTTEN = 0.2  # the share of their start that moved particles may still remember
 
 

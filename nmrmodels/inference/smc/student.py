@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
-_MAX_PARTS = 20
-_DEFENSIVE_WEIGHT = 0.05
+_MAX_PARTS = 20  # each costs time at every move
+_DEFENSIVE_WEIGHT = 0.05  # of the broad part, which bounds the importance weights
 
 
 def log_sum_exp(values: NDArray) -> NDArray:

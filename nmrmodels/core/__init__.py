@@ -1,0 +1,1 @@
+"""The one linear-Gaussian problem behind every model: its description, and its solvers."""

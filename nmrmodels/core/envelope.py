@@ -1,0 +1,108 @@
+"""The envelope h(t) = 1 + Σ cₖ·φₖ(t) that poor shims give every line alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import null_space
+
+from nmrmodels.core.first_fit import Peaks, widths
+from nmrmodels.core.whitening import Whitening
+
+TYPICAL_COEFFICIENT = 0.1  # the default prior's sd: shims distort a line by a tenth or so
+FEWEST_TERMS = 4  # enough for a skewed line with a Gaussian top
+
+# In half-widths: real parts broaden a line and imaginary parts shift it. Each further pair adds
+# two terms. None narrows a line, as a narrower one than the tallest would then grow.
+_POLES = np.array(
+    [0, -2, 0.8j - 0.2, -0.8j - 0.2, 2j - 0.8, -2j - 0.8, 3.5j - 0.8, -3.5j - 0.8, -7, -0.6,
+     2.4j, -2.4j, 6.5j - 2.5, -6.5j - 2.5]
+)  # fmt: skip
+# A shape that the poles give only by cancelling beyond this gets a narrower prior. Such shapes
+# are rare, and would cost the closed form its digits.
+_SMALLEST_SHAPE = 0.01
+_SLOWEST_SCALE = 2.5  # over the record's length: poles closer than its resolution are all alike
+MOST_TERMS = len(_POLES) - 2
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """Σ weight·exp(pole·t) with ``weights = matrix @ (1, *coefficients)``.
+
+    The coefficients are the real parts of the cₖ, and then the imaginary ones.
+    """
+
+    poles: NDArray
+    matrix: NDArray
+
+    @classmethod
+    def flat(cls) -> "Envelope":
+        return cls(np.zeros(1, complex), np.ones((1, 1), complex))
+
+    @classmethod
+    def for_width(cls, width: float, end: float, n_terms: int) -> "Envelope":
+        """For lines whose half-width is about `width` in 1/s, sampled until the time `end`.
+
+        The φₖ vanish at t = 0, so that amplitudes stay areas. Weighted by such a line they are
+        orthogonal, of at most unit size, and none of them shifts or broadens it to first order: its frequency and
+        decay remain those of the closest Lorentzian.
+        """
+        if not 1 <= n_terms <= MOST_TERMS:
+            raise ValueError(f"a shared lineshape has 1 to {MOST_TERMS} terms, not {n_terms}")
+        t = np.linspace(0, min(end, 8 / width), 400)
+        poles = _POLES[: n_terms + 2] * max(width, _SLOWEST_SCALE / end)
+        root_weight = np.exp(-width * t) / np.linalg.norm(np.exp(-width * t))
+        functions = np.exp(np.outer(t, poles)) * root_weight[:, None]
+        slope = (t - t @ root_weight**2) * root_weight
+        allowed = null_space([np.ones(len(poles)), slope @ functions / np.linalg.norm(slope)])
+        _, sizes, directions = np.linalg.svd(functions @ allowed, full_matrices=False)
+        shapes = allowed @ directions.conj().T / np.maximum(sizes, _SMALLEST_SHAPE)
+        return cls(poles, np.column_stack([np.eye(len(poles))[0], shapes, 1j * shapes]))
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.matrix.shape[1] - 1
+
+    def weights(self, coefficients: NDArray) -> NDArray:
+        return self.matrix[:, 0] + coefficients @ self.matrix[:, 1:].T
+
+
+def terms_called_for(
+    peaks: Peaks, whitening: Whitening, white: NDArray, nuisance: NDArray, width: float
+) -> int:
+    """The number of terms with the highest evidence, to first order about the first fit.
+
+    What no envelope explains counts as noise in proportion to its size, so lines that differ in
+    shape call for no more terms than they share.
+    """
+    if not len(peaks.poles):
+        return FEWEST_TERMS
+    observation = whitening.observation
+    step = 1e-3 * widths(peaks.poles, observation.duration)
+    lines, moved = whitening.sinusoids(peaks.poles), whitening.sinusoids(peaks.poles + step)
+    free, triangle = np.linalg.qr(np.vstack([lines, nuisance, moved - lines]).T)
+    amplitudes = np.linalg.lstsq(triangle, white @ free.conj())[0][: len(lines)]
+    sigma = np.abs(amplitudes) @ np.linalg.norm(lines, axis=1) / peaks.strengths.sum()
+
+    def remainder(values: NDArray) -> NDArray:
+        return values - (values @ free.conj()) @ free.T
+
+    residual = remainder(white) / sigma
+    shifted = [whitening.combine(peaks.poles + x, amplitudes) for x in _all_poles(width, observation.time[-1])]
+    shifted_rest = remainder(np.array(shifted)) * TYPICAL_COEFFICIENT / sigma
+    gains, costs = [], []
+    counts = range(FEWEST_TERMS, MOST_TERMS + 1, 2)
+    for n_terms in counts:
+        shapes = Envelope.for_width(width, observation.time[-1], n_terms).matrix[:, 1 : 1 + n_terms]
+        columns = shapes.T @ shifted_rest[: n_terms + 2]
+        precision, pull = columns.conj() @ columns.T + np.eye(n_terms), columns.conj() @ residual
+        gains.append((pull.conj() @ np.linalg.solve(precision, pull)).real / 2)
+        costs.append(np.linalg.slogdet(precision)[1])
+    unexplained = np.linalg.norm(residual) ** 2 / 2 - gains[-1] - len(white)
+    unexplained -= 3 * np.sqrt(len(white))  # the scatter of pure noise's own sum of squares
+    inflation = 1 + max(unexplained, 0) / (MOST_TERMS * len(peaks.poles))
+    return counts[int(np.argmax(np.array(gains) / inflation - costs))]
+
+
+def _all_poles(width: float, end: float) -> NDArray:
+    return Envelope.for_width(width, end, MOST_TERMS).poles

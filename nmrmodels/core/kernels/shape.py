@@ -1,0 +1,141 @@
+"""Shape error in the normal equations.
+
+Its functions are columns like any other, but come first and are eliminated as a block. They are
+orthonormal, so with circular noise that block is diagonal, whatever ε is.
+"""
+
+import math
+
+from numpy.typing import NDArray
+
+from nmrmodels.core.kernels.design import Design, channel_metric, first_line_signal
+from nmrmodels.core.kernels.orthant import back_substitute
+from nmrmodels.core.kernels.sums import dot, row_product, tail_product
+from nmrmodels.core.kernels.workspace import Products, System
+from nmrmodels.core.parameters import LEAST_UNMASKED, MISSHAPEN, RHO, SHAPE_ERROR
+from nmrmodels.jit import inner_kernel
+
+_SIZE, _RHO, LOG_OCCAM = range(3)  # of `System.shape_state`
+
+
+@inner_kernel
+def shape_size(design: Design, shared: NDArray) -> float:
+    return shared[MISSHAPEN] * shared[SHAPE_ERROR] if len(design.shape_sizes) else 0.0
+
+
+@inner_kernel
+def update_overlaps(products: Products, design: Design, shared: NDArray, n_signals: int) -> None:
+    """The signals' products with the shape error's functions, if there is any shape error."""
+    stale, first_line = products.stale_overlaps, first_line_signal(design)
+    is_needed = shape_size(design, shared) != 0
+    for signal in range(first_line if design.closed_form else 0, n_signals):
+        stale[signal] |= products.stale[signal]
+        if not (stale[signal] and is_needed):
+            continue
+        stale[signal] = False
+        for kind in range(1 if design.is_circular else 2):
+            sign = 2.0 * kind - 1
+            if design.closed_form:
+                _fill_sums(products, design, signal, sign)
+            row = products.scratch if design.closed_form else products.rows[signal]
+            for index in range(len(design.shape_sizes)):
+                products.overlaps[kind, signal, index] = row_product(design.shape_rows[index], row, sign)
+
+
+@inner_kernel
+def _fill_sums(products: Products, design: Design, signal: int, sign: float) -> None:
+    """A line's product with each of the shape error's exponentials, and then its head."""
+    line, n_parts = signal - first_line_signal(design), len(design.envelope_poles)
+    out, head, n_poles = products.scratch, products.heads[signal], len(design.shape_poles)
+    begin, end = products.line_start[line] * n_parts, products.line_start[line + 1] * n_parts
+    for index in range(design.shape_rows.shape[2]):
+        total = head[index - n_poles] if n_poles <= index < n_poles + len(head) else 0j
+        for own in range(begin, end if index < n_poles else begin):
+            total += tail_product(
+                design.shape_poles[index], sign, products.poles[own], design.n_samples - len(head)
+            )
+        out[0, index], out[1, index] = total.real, total.imag
+
+
+@inner_kernel
+def unmasked(system: System, products: Products, signal: int) -> float:
+    """The share of a signal's energy that is left once it is whitened for the shape error too."""
+    overlaps, roots, total = products.overlaps[0, signal], system.shape_roots, 0.0
+    for r in range(len(roots)):
+        total += (overlaps[r].real ** 2 + overlaps[r].imag ** 2) * roots[r] ** 2
+    return max(1 - total / products.hermitian[signal, signal].real, LEAST_UNMASKED)
+
+
+@inner_kernel
+def fill_shape_parts(
+    system: System, products: Products, design: Design, shared: NDArray, count: int
+) -> None:
+    """For the first `count` columns, and for the data."""
+    direct, crossed = channel_metric(design, shared[RHO])
+    factor, roots, half = system.shape_factor, system.shape_roots, len(design.shape_sizes)
+    for column in range(-1, count):
+        signal, turn = (0, 1 + 0j) if column < 0 else (system.signal[column], system.turn[column])
+        out, hermitian = system.shape_parts[column], products.overlaps[0, signal]
+        if design.is_circular:
+            for r in range(half):
+                value = turn * hermitian[r]
+                out[r], out[half + r] = value.real * roots[r], value.imag * roots[r]
+            continue
+        for r in range(half):
+            x, y = direct * turn * hermitian[r], crossed * turn * products.overlaps[1, signal, r]
+            out[r], out[half + r] = x.real + y.real, x.imag - y.imag
+        for r in range(2 * half):
+            out[r] = (out[r] - dot(factor[r, :r], out)) / factor[r, r]
+
+
+@inner_kernel
+def factorise_shape(system: System, design: Design, shared: NDArray) -> None:
+    """The shape error's own block, if its ε or ρ has changed."""
+    size, state, factor = shape_size(design, shared), system.shape_state, system.shape_factor
+    if state[_SIZE] == size and state[_RHO] == shared[RHO]:
+        return
+    direct, crossed = channel_metric(design, shared[RHO])
+    half, total = len(design.shape_sizes), 0.0
+    for i in range(half if design.is_circular else 2 * half):
+        own, ceiling = design.shape_sizes[i % half, 0], design.shape_sizes[i % half, 1]
+        variance = 1 / ((size * own) ** -2 + ceiling**-2)
+        system.shape_roots[i % half] = math.sqrt(variance / (1 + variance))
+        if design.is_circular:
+            total -= math.log1p(variance)
+            continue
+        for j in range(i + 1):
+            turns = (1j if i >= half else 1 + 0j) * (1j if j >= half else 1 + 0j)
+            value = (crossed * turns * design.shape_bilinear[i % half, j % half]).real
+            value -= dot(factor[i, :j], factor[j])
+            factor[i, j] = value / factor[j, j] if j < i else math.sqrt(value + direct + 1 / variance)
+        total -= 0.5 * math.log(variance * factor[i, i] ** 2)
+    state[_SIZE], state[_RHO], state[LOG_OCCAM] = size, shared[RHO], total
+
+
+@inner_kernel
+def fill_remainder(system: System, count: int) -> None:
+    """The last part but one, which links the shape error to what the solved amplitudes leave of the data."""
+    parts = system.shape_parts
+    out = parts[-2]
+    for r in range(len(out)):
+        out[r] = parts[-1, r]
+    for column in range(count):
+        for r in range(len(out)):
+            out[r] -= system.amplitudes[column] * parts[column, r]
+
+
+@inner_kernel
+def fill_departures(
+    out: NDArray, noise: NDArray, system: System, design: Design, shared: NDArray, count: int
+) -> None:
+    """The functions' amplitudes given the others: their mean, plus white `noise` for a draw."""
+    if shape_size(design, shared) == 0:
+        return
+    fill_remainder(system, count)
+    values, half = system.shape_parts[-2], len(out)
+    for r in range(2 * half):
+        values[r] = (values[r] + noise[r]) * (system.shape_roots[r % half] if design.is_circular else 1)
+    if not design.is_circular:
+        back_substitute(values, system.shape_factor, 2 * half)
+    for r in range(half):
+        out[r] = complex(values[r], values[half + r])

@@ -1,0 +1,160 @@
+"""Sums over samples: inner products of rows, and transforms of damped exponentials."""
+
+import cmath
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.jit import inner_kernel
+from nmrmodels.core.kernels.design import LANES, RATIO, STEP, END, TAIL, Design, from_rows
+
+_NEGLIGIBLE_DECAY = 40.0  # exp(-40) is below rounding
+_TAYLOR_TERMS = 20
+
+
+@inner_kernel
+def row_product(left: NDArray, right: NDArray, sign: float) -> complex:
+    """Σ conj(left)·right for a `sign` of -1, and Σ left·right for +1."""
+    a, b, c, d = left[0], left[1], right[0], right[1]
+    ac = bd = ad = bc = 0.0
+    for n in range(len(a)):
+        ac += a[n] * c[n]
+        bd += b[n] * d[n]
+        ad += a[n] * d[n]
+        bc += b[n] * c[n]
+    return complex(ac - sign * bd, ad + sign * bc)
+
+
+@inner_kernel
+def dot(left: NDArray, right: NDArray) -> float:
+    total = 0.0
+    for n in range(len(left)):
+        total += left[n] * right[n]
+    return total
+
+
+@inner_kernel
+def add_row(out: NDArray, factor: complex, row: NDArray) -> None:
+    """out += factor·row"""
+    out_real, out_imag, real, imag = out[0], out[1], row[0], row[1]
+    for n in range(len(real)):
+        x, y = real[n], imag[n]
+        out_real[n] += factor.real * x - factor.imag * y
+        out_imag[n] += factor.real * y + factor.imag * x
+
+
+@inner_kernel
+def clear_row(row: NDArray) -> None:
+    for channel in range(2):
+        values = row[channel]
+        for n in range(len(values)):
+            values[n] = 0.0
+
+
+@inner_kernel
+def _expm1(x: complex) -> complex:
+    grown, sine, cosine = math.expm1(x.real), math.sin(x.imag / 2), math.cos(x.imag / 2)
+    versine = 2 * sine * sine
+    return complex(grown * (1 - versine) - versine, (grown + 1) * 2 * sine * cosine)
+
+
+@inner_kernel
+def geometric_sum(step: complex, count: int) -> complex:
+    """Σ exp(step·n) for n below `count`, exact also where exp(step) is close to 1."""
+    if abs(step.real) < 1e-100 and step.imag == 0:
+        return complex(count)
+    if step.imag == 0:
+        return complex(math.expm1(step.real * count) / math.expm1(step.real))
+    turned = complex(step.real, step.imag - 2 * math.pi * np.rint(step.imag / (2 * math.pi)))
+    if abs(turned.real) + abs(turned.imag) < 1e-100:
+        return complex(count)
+    return _expm1(turned * count) / _expm1(turned)
+
+
+@inner_kernel
+def tail_product(left: NDArray, sign: float, right: NDArray, count: int) -> complex:
+    """Σ left·right over two exponentials' geometric parts; a `sign` of -1 conjugates `left`."""
+    gap = 1 - complex(left[RATIO].real, sign * left[RATIO].imag) * right[RATIO]
+    size = gap.real * gap.real + gap.imag * gap.imag
+    if size > 1e-3:  # else the gap has lost digits
+        end = complex(left[END].real, sign * left[END].imag) * right[END]
+        series = (1 - end) * gap.conjugate() * (1 / size)
+    else:
+        series = geometric_sum(complex(left[STEP].real, sign * left[STEP].imag) + right[STEP], count)
+    return complex(left[TAIL].real, sign * left[TAIL].imag) * right[TAIL] * series
+
+
+@inner_kernel
+def transform(step: complex, row: NDArray, scratch: NDArray) -> complex:
+    """Σ exp(step·n)·row[n], by Horner's rule on LANES interleaved sums."""
+    n_blocks = row.shape[1] // LANES
+    if -step.real * row.shape[1] > _NEGLIGIBLE_DECAY:
+        n_blocks = min(n_blocks, int(_NEGLIGIBLE_DECAY / (-step.real * LANES)) + 1)
+    real, imag = scratch[0, :LANES], scratch[1, :LANES]
+    odd_real, odd_imag = row[0, (n_blocks - 1) * LANES :], row[1, (n_blocks - 1) * LANES :]
+    for lane in range(LANES):
+        real[lane], imag[lane] = odd_real[lane] * (n_blocks % 2), odd_imag[lane] * (n_blocks % 2)
+    leap = cmath.exp(step * LANES)
+    # Two blocks in each pass halve the loads and stores of the sums.
+    for block in range(n_blocks - 2 - n_blocks % 2, -1, -2):
+        next_real, next_imag = row[0, block * LANES :], row[1, block * LANES :]
+        for lane in range(LANES):
+            x = leap.real * real[lane] - leap.imag * imag[lane] + next_real[LANES + lane]
+            y = leap.real * imag[lane] + leap.imag * real[lane] + next_imag[LANES + lane]
+            real[lane] = leap.real * x - leap.imag * y + next_real[lane]
+            imag[lane] = leap.real * y + leap.imag * x + next_imag[lane]
+    power, count = cmath.exp(step), LANES
+    while count > 1:
+        count //= 2
+        for lane in range(count):
+            x, y = real[2 * lane + 1], imag[2 * lane + 1]
+            real[lane] = real[2 * lane] + power.real * x - power.imag * y
+            imag[lane] = imag[2 * lane] + power.real * y + power.imag * x
+        power *= power
+    return complex(real[0], imag[0])
+
+
+@inner_kernel
+def expanded_transform(step: complex, expansions: NDArray, hint: int) -> complex:
+    """`transform` of the data from a Taylor series that reaches `step`, or else NaN."""
+    count = len(expansions)
+    index = hint if hint < count else 0
+    for _ in range(count):
+        x = (step - expansions[index, 0]) * expansions[index, 1].real
+        if x.real * x.real + x.imag * x.imag < 1:
+            total = 0j
+            for power in range(expansions.shape[1] - 1, 1, -1):
+                total = total * x + expansions[index, power]
+            return total
+        index = index + 1 if index + 1 < count else 0
+    return complex(np.nan, 0)
+
+
+def expand_about(design: Design, frequency: NDArray, decay: NDArray) -> Design:
+    """The same design, made fast near the given lines.
+
+    Projecting the data on a line costs one pass over them. Near a known line a Taylor
+    series does it in constant time, and within the radius used here it is exact to rounding.
+    Each row of `expansions` holds the centre, the inverse radius and the coefficients.
+    """
+    if not design.closed_form:
+        return design
+    poles = np.add.outer(2j * np.pi * frequency - np.maximum(decay, 0), design.envelope_poles)
+    steps, data = np.conj(poles.ravel()) * design.dwell, from_rows(design.dual_rows[0], design.n_samples)
+    expansions = np.empty((len(steps), 2 + _TAYLOR_TERMS), complex)
+    for expansion, step in zip(expansions, steps, strict=True):
+        radius = max(-0.17 * step.real, 1.2 / len(data))
+        reach = 1.25 * _NEGLIGIBLE_DECAY / max(-step.real, 1e-300)
+        index = np.arange(int(min(len(data), reach + 1)))
+        summand = data[: len(index)] * np.exp(step * index)
+        expansion[:2] = step, 1 / radius
+        for power in range(_TAYLOR_TERMS):
+            expansion[2 + power] = summand.sum()
+            summand *= index * (radius / (power + 1))
+    return design._replace(expansions=expansions)
+
+
+def no_expansions() -> NDArray:
+    """The `expansions` of a design that has none."""
+    return np.zeros((0, 2 + _TAYLOR_TERMS), complex)

@@ -1,0 +1,194 @@
+"""The normal equations of the amplitudes: assembled, factorised and solved."""
+
+import cmath
+import math
+
+from numpy.typing import NDArray
+
+from nmrmodels.core.columns import solvent as solvent_slot
+from nmrmodels.core.kernels.design import (
+    BETA_SLOT, HAS_OWN_PHASE, Design, channel_metric, first_line_signal, first_solvent_signal,
+)
+from nmrmodels.core.kernels.orthant import back_substitute
+from nmrmodels.core.kernels.rows import add_line, term_phase
+from nmrmodels.core.kernels.shape import factorise_shape, fill_remainder, fill_shape_parts, shape_size, unmasked
+from nmrmodels.core.kernels.sums import add_row, clear_row, dot, row_product
+from nmrmodels.core.kernels.workspace import Products, System
+from nmrmodels.core.parameters import BETA, OWN_PHASE, RHO
+from nmrmodels.jit import inner_kernel
+
+# Beyond this signal energy, in units of σ², ⟨d,d⟩ − TᵀP⁻¹T has lost too many digits.
+_CANCELLING_ENERGY = 3e8
+_SMALLEST_PIVOT = 1e-14  # relative; below it a pivot is rounding
+
+
+@inner_kernel
+def choose_columns(
+    system: System,
+    products: Products,
+    design: Design,
+    shared: NDArray,
+    terms: NDArray,
+    n_lines: int,
+    orders: tuple[int, int],
+) -> int:
+    """List the real columns, the solvent's cosine and then sine terms last; return how many."""
+    solvent, first_line = first_solvent_signal(design), first_line_signal(design)
+    count, misshapen = 0, shape_size(design, shared) != 0
+    if misshapen:
+        factorise_shape(system, design, shared)
+    for signal in range(1, first_line + n_lines):
+        if signal < solvent:
+            beta, turn = shared[design.extras[signal - 1, BETA_SLOT]], 1 + 0j
+            own_phase = design.extras[signal - 1, HAS_OWN_PHASE] != 0
+        elif signal >= first_line:
+            term = terms[products.line_start[signal - first_line]]
+            beta, turn = term[BETA], cmath.rect(1.0, term_phase(term))
+            own_phase = term[OWN_PHASE] != 0
+        else:
+            continue
+        norm = products.hermitian[signal, signal].real
+        if norm == 0:  # a line of weight zero is absent
+            continue
+        if design.is_real:
+            norm = (norm + (0.0 if own_phase else (turn**2 * products.bilinear[signal, signal]).real)) / 2
+        if misshapen and signal >= first_line:
+            norm *= unmasked(system, products, signal)
+        for _ in range(2 if own_phase else 1):
+            system.signal[count], system.turn[count] = signal, turn
+            system.precision[count] = beta * beta * norm
+            system.is_positive[count] = design.positive and not own_phase
+            count, turn = count + 1, 1j * turn
+    for block in range(2):
+        beta = shared[design.solvent_slot + solvent_slot.BETA] if orders[block] else 0.0
+        for order in range(orders[block]):
+            system.signal[count], system.turn[count] = solvent + order, 1j if block else 1 + 0j
+            system.precision[count], system.is_positive[count] = beta * beta, False
+            count, beta = count + 1, beta / shared[design.solvent_slot + solvent_slot.TAPER]
+    return count
+
+
+@inner_kernel
+def factorise(
+    system: System, products: Products, design: Design, shared: NDArray, count: int
+) -> bool:
+    """Find L and L⁻¹T; return False where P is numerically singular."""
+    signal, turn, factor, whitened = system.signal, system.turn, system.factor, system.whitened
+    hermitian, bilinear, parts = products.hermitian, products.bilinear, system.shape_parts
+    direct, crossed = channel_metric(design, shared[RHO])
+    misshapen = shape_size(design, shared) != 0
+    if misshapen:
+        fill_shape_parts(system, products, design, shared, count)
+    inverse_pivot = system.amplitudes  # free until `solve`
+    for i in range(count):
+        row, a, left = factor[i], signal[i], turn[i].conjugate()
+        for j in range(i + 1):
+            b = signal[j]
+            product = hermitian[a, b] if b <= a else hermitian[b, a].conjugate()
+            row[j] = (left * turn[j] * product).real
+        projection = (left * hermitian[a, 0]).real
+        if crossed != 0:
+            for j in range(i + 1):
+                cross = turn[i] * turn[j] * bilinear[max(a, signal[j]), min(a, signal[j])]
+                row[j] = direct * row[j] + (crossed * cross).real
+            projection = direct * projection + (crossed * turn[i] * bilinear[a, 0]).real
+        if misshapen:
+            for j in range(i + 1):
+                row[j] -= dot(parts[i], parts[j])
+            projection -= dot(parts[i], parts[-1])
+
+        pivot = diagonal = row[i] + system.precision[i]
+        for j in range(i):
+            above, value = factor[j], row[j]
+            for k in range(j):
+                value -= row[k] * above[k]
+            value *= inverse_pivot[j]
+            row[j] = value
+            pivot -= value * value
+            projection -= value * whitened[j]
+        if not pivot > _SMALLEST_PIVOT * diagonal:
+            return False
+        row[i] = math.sqrt(pivot)
+        inverse_pivot[i] = 1 / row[i]
+        whitened[i] = projection * inverse_pivot[i]
+    return True
+
+
+@inner_kernel
+def solve(system: System, count: int) -> None:
+    """Set the amplitudes to L⁻ᵀ·whitened, and `gather` them."""
+    amplitudes = system.amplitudes
+    for i in range(count):
+        amplitudes[i] = system.whitened[i]
+    back_substitute(amplitudes, system.factor, count)
+    gather(system, count)
+
+
+@inner_kernel
+def gather(system: System, count: int) -> None:
+    """Sum the columns' amplitudes into the signals' coefficients."""
+    for signal in range(len(system.coefficients)):
+        system.coefficients[signal] = 0
+    for i in range(count):
+        system.coefficients[system.signal[i]] += system.amplitudes[i] * system.turn[i]
+
+
+@inner_kernel
+def add_signal(
+    out: NDArray, factor: complex, signal: int, products: Products, design: Design, terms: NDArray
+) -> None:
+    """out += factor · a signal of the parameters that `products` was last updated with"""
+    if signal < len(products.rows):
+        add_row(out, factor, products.rows[signal])
+    else:
+        line = signal - first_line_signal(design)
+        members = terms[products.line_start[line] : products.line_start[line + 1]]
+        add_line(out, factor, members, products.envelope_weights, design, products.scratch)
+
+
+@inner_kernel
+def fill_residual(system: System, products: Products, design: Design, terms: NDArray) -> None:
+    """Subtract the signals, times their coefficients, from the data."""
+    clear_row(system.residual)
+    add_row(system.residual, 1 + 0j, products.rows[0])
+    for signal in range(1, len(system.coefficients)):
+        if system.coefficients[signal] != 0:
+            factor = -system.coefficients[signal]
+            add_signal(system.residual, factor, signal, products, design, terms)
+
+
+@inner_kernel
+def misfit(
+    system: System, products: Products, design: Design, shared: NDArray, terms: NDArray, count: int
+) -> float:
+    """Q, from the residual itself where the short formula would cancel."""
+    rho, parts, misshapen = shared[RHO], system.shape_parts, shape_size(design, shared) != 0
+    power = products.hermitian[0, 0].real
+    value = _mapped_power(power, products.bilinear[0, 0], rho, design)
+    value -= dot(parts[-1], parts[-1]) if misshapen else 0.0
+    solve(system, count)
+    for i in range(count):
+        value -= system.whitened[i] ** 2
+        signal = system.signal[i]
+        power += system.amplitudes[i] ** 2 * products.hermitian[signal, signal].real
+    if value * _CANCELLING_ENERGY > power * design.n_values:
+        return value
+
+    fill_residual(system, products, design, terms)
+    residual = system.residual
+    cross = 0j if design.is_circular else row_product(residual, residual, 1.0)
+    value = _mapped_power(row_product(residual, residual, -1.0).real, cross, rho, design)
+    if misshapen:
+        fill_remainder(system, count)
+        value -= dot(parts[-2], parts[-2])
+    for i in range(count):
+        value += system.precision[i] * system.amplitudes[i] ** 2
+    return value
+
+
+@inner_kernel
+def _mapped_power(power: float, cross: complex, rho: float, design: Design) -> float:
+    """Sum of squares, with the noise sample's, after the channels are mixed."""
+    direct, crossed = channel_metric(design, rho)
+    sample = (design.noise_power - rho * design.noise_cross) / (1 - rho * rho)
+    return direct * power + (crossed * cross).real + sample
