@@ -5,17 +5,17 @@ import timeit
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from nmrmodels.inference.density.anatomy import Anatomy
+from nmrmodels.inference.search.modes import find_modes
+from nmrmodels.likelihood import design as layout
+from nmrmodels.likelihood.potential import log_likelihood
 from scipy.special import gammaln
 from threadpoolctl import threadpool_limits
 
 import nmrmodels as nm
 from benchmarks import records
-from nmrmodels.inference.density.anatomy import Anatomy
 from nmrmodels.inference.density.target import Target
-from nmrmodels.inference.search.modes import find_modes
 from nmrmodels.inference.smc.pilot import reference_for
-from nmrmodels.likelihood import design as layout
-from nmrmodels.likelihood.potential import log_likelihood
 
 PARTICLES = 500
 

@@ -34,9 +34,10 @@ def brain():
 
 def sampler_likelihood(model):
     """The model's potential as the sampler calls it: (frequency, decay, beta) -> float."""
-    from nmrmodels.inference.density.target import Target
     from nmrmodels.likelihood import design as layout
     from nmrmodels.likelihood.potential import log_likelihood
+
+    from nmrmodels.inference.density.target import Target
 
     target = Target(model)
     _, shared, terms = target.parameters(target.prior_draws[:1])

@@ -16,7 +16,6 @@ from .inference.sampling import sample as sample
 from .inference.series.fitting import SeriesResult as SeriesResult
 from .inference.series.fitting import fit_series as fit_series
 from .io import read as read
-from .potential import marginal as marginal
 from .models.lines import lines_model as lines_model
 from .models.multiplet import Multiplet as Multiplet
 from .models.ratio import ratio_model as ratio_model
@@ -29,6 +28,7 @@ from .plots.order import plot_order as plot_order
 from .plots.ratio import plot_ratio as plot_ratio
 from .plots.series import plot_series as plot_series
 from .plots.solvent import plot_solvent as plot_solvent
+from .potential import marginal as marginal
 from .results.checks import FitWarning as FitWarning
 from .results.comparison import compare as compare
 from .results.layout import load as load

@@ -160,7 +160,9 @@ class Solvent(Component):
             raise ValueError(
                 f"max_order must be from 1 to {_MAX_SOLVENT_ORDER}, not {self.max_order}"
             )
-        orders = 1 + np.arange(min(self.max_order, measurement.fid.size // _POINTS_PER_SOLVENT_TERM))
+        orders = 1 + np.arange(
+            min(self.max_order, measurement.fid.size // _POINTS_PER_SOLVENT_TERM)
+        )
         log_prior = np.add.outer(
             log_prior_of_counts("n_cos", self.n_cos, orders),
             log_prior_of_counts("n_sin", self.n_sin, orders),
@@ -210,11 +212,15 @@ class Basis(Component):
         values, whitening, n_points = self._channels(), measurement.whitening, measurement.fid.size
         count, _, length = shape_of(values)
         if length != n_points + measurement.n_skipped:
-            raise ValueError(f"Basis has {length} points, and the FID {n_points + measurement.n_skipped}")
+            raise ValueError(
+                f"Basis has {length} points, and the FID {n_points + measurement.n_skipped}"
+            )
         values = values[..., measurement.n_skipped :] / whitening.apodisation
         betas = [beta("basis_beta", self.beta)] * count
         if not all(isinstance(source, Constant) for source in graph_inputs([values])):
-            return Block(ComputedFunctions(count, n_points, self.own_phase), [*betas, values.ravel()])
+            return Block(
+                ComputedFunctions(count, n_points, self.own_phase), [*betas, values.ravel()]
+            )
         real, imag = values.eval(mode="FAST_COMPILE").transpose(1, 0, 2)
         picked = whitening.observation.pick(real + 1j * imag)
         return Block(ConstantFunctions(whitening.observation, picked, self.own_phase), betas)

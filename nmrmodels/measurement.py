@@ -32,7 +32,9 @@ class Measurement:
     solvent: Window | None = None  # in Hz; a solvent has a shape of its own, and no shape error
 
     @classmethod
-    def of(cls, observed: xr.DataArray, region: Window | None, unit: str, noise: Any) -> "Measurement":
+    def of(
+        cls, observed: xr.DataArray, region: Window | None, unit: str, noise: Any
+    ) -> "Measurement":
         whole = single_trace(observed)
         fid = after_ringing(whole) if region is None else whole
         check_unit(unit, fid)
@@ -63,17 +65,30 @@ class Measurement:
 
     def shape_error(self) -> ShapeError | None:
         """None where no peak is strong enough for its shape to show."""
-        shape = ShapeError.around(self._peaks, self.whitening)
+        shape = ShapeError.of(
+            self._peaks, self.whitening, self.whitening(self.values), self._nuisance
+        )
         return shape if len(shape.sizes) else None
+
+    def strongest(self, shape_error: Any) -> float:
+        """The highest signal-to-noise ratio among the peaks that have this shape error."""
+        is_exact = isinstance(shape_error, int | float | np.number) and shape_error == 0
+        return 0.0 if is_exact else float(self._peaks.strengths.max(initial=0))
 
     def envelope(self, n_terms: int | None) -> Envelope:
         """On the time scale of the strongest peak, by default with the terms that the data need."""
-        observation, peaks, white = self.whitening.observation, self._peaks, self.whitening(self.values)
+        observation, peaks, white = (
+            self.whitening.observation,
+            self._peaks,
+            self.whitening(self.values),
+        )
         if len(peaks.poles):
             width = widths(peaks.poles, observation.duration)[np.argmax(peaks.strengths)]
         else:
             spectrum = np.fft.fftshift(np.fft.fft(observation.as_series(white).values))
-            width = max(tallest_peak_decay(spectrum, observation.duration), 1 / observation.duration)
+            width = max(
+                tallest_peak_decay(spectrum, observation.duration), 1 / observation.duration
+            )
         n_terms = n_terms or terms_called_for(peaks, self.whitening, white, self._nuisance, width)
         return Envelope.for_width(width, observation.time[-1], n_terms)
 
@@ -87,7 +102,9 @@ class Measurement:
     @cached_property
     def _peaks(self) -> Peaks:
         observation = self.whitening.observation
-        peaks = first_fit(observation, self.whitening(self.values), self.whitening.weigh(self.baseline[0]))
+        peaks = first_fit(
+            observation, self.whitening(self.values), self.whitening.weigh(self.baseline[0])
+        )
         if self.solvent is None:
             return peaks
         reach = _SOLVENT_REACH * widths(peaks.poles, observation.duration)

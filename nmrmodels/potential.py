@@ -109,7 +109,10 @@ def add_marginal(
     settings: Mapping[str, Any] | None = None,
 ) -> TensorVariable:
     """`marginal`, with an `envelope` and its coefficients, and `settings` for the result."""
-    observation, beta = measurement.whitening.observation, _Betas(name)
+    observation, beta = (
+        measurement.whitening.observation,
+        _Betas(name, measurement.strongest(shape_error)),
+    )
     if not isinstance(amplitudes, str) or amplitudes not in ("signed", "positive"):
         raise ValueError(f'amplitudes must be "signed" or "positive", not {amplitudes!r}')
     if observation.is_real and rho is not None:
@@ -121,7 +124,11 @@ def add_marginal(
     functions, baseline_beta = measurement.baseline
     blocks = [Block(ConstantFunctions(observation, functions, True, "baseline"), [baseline_beta])]
     blocks += [part.block(measurement, beta) for part in parts if not isinstance(part, Lines)]
-    extras = [x.columns for x in blocks if x.columns.n_parameters and not isinstance(x.columns, SolventColumns)]
+    extras = [
+        x.columns
+        for x in blocks
+        if x.columns.n_parameters and not isinstance(x.columns, SolventColumns)
+    ]
     lines = [part for part in parts if isinstance(part, Lines)]
     tables = [x.terms(beta("beta", x.beta), measurement.whitening.noise.added_decay) for x in lines]
     shape, coefficients = envelope or (Envelope.flat(), np.zeros(0))
@@ -141,7 +148,11 @@ def add_marginal(
         positive=amplitudes == "positive",
     )
     parameters = dict([*blocks, Block(line_columns, [coefficients])])
-    pieces = [0.0 if sigma is None else sigma, 0.0 if rho is None else rho, *(misshapen or (0.0, 0.0))]
+    pieces = [
+        0.0 if sigma is None else sigma,
+        0.0 if rho is None else rho,
+        *(misshapen or (0.0, 0.0, 0.0)),
+    ]
     pieces += [piece for block in description.blocks for piece in parameters[block]]
     shared = pt.concatenate([pt.atleast_1d(as_float(piece)) for piece in pieces])
     terms = pt.concatenate(tables or [pt.constant(np.zeros((0, slot.N_FIELDS)))])
@@ -154,12 +165,15 @@ def add_marginal(
 class _Betas:
     """The β that each kind of component of one marginal gets if it is given none."""
 
-    def __init__(self, marginal_name: str) -> None:
+    def __init__(self, marginal_name: str, strongest: float) -> None:
+        self._strongest = strongest
         self._marginal_name, self._inferred = marginal_name, dict[str, TensorVariable]()
 
     def __call__(self, name: str, given: Any) -> Any:
         if given is None and name not in self._inferred:
-            self._inferred[name] = declare(self.label(name), default_beta())
+            self._inferred[name] = declare(
+                self.label(name), default_beta(self._strongest * (name == "beta"))
+            )
         return self._inferred[name] if given is None else given
 
     def label(self, name: str) -> str:
@@ -167,7 +181,9 @@ class _Betas:
         return f"{self._marginal_name}_{name}" if model.name_for(name) in model.named_vars else name
 
 
-def _labels(lines: list[Lines], tables: list[TensorVariable]) -> tuple[NDArray | None, tuple | None]:
+def _labels(
+    lines: list[Lines], tables: list[TensorVariable]
+) -> tuple[NDArray | None, tuple | None]:
     """Each term's line, and the lines' names; None where they are simply numbered."""
     if len(lines) == 1:
         return lines[0].line_of_term(), None if lines[0].names is None else tuple(lines[0].names)

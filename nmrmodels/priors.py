@@ -18,9 +18,11 @@ Priors = Mapping[str, Any]
 
 BETA_RANGE = (1e-9, 1.0)  # 1/β is a signal-to-noise ratio
 
+_BETA_HEADROOM = 10.0  # one line among a hundred faint ones has ten times their RMS
+
 # Exact lines are the simpler account, and their answers should stand unless the data object.
 # Any misfit that matters outweighs these odds.
-_SHAPE_ERROR_PROBABILITY = 0.05
+_SHAPE_ERROR_PROBABILITY = 0.01
 _SMALL_SHAPE_ERROR = 1e-3  # below this ε, which good shims hardly reach, its prior is flat
 
 _POSITIVE = (lambda value: value > 0, "positive")
@@ -49,25 +51,32 @@ def check_prior_names(priors: Priors | None, valid: Collection[str]) -> dict[str
     return dict(priors or {})
 
 
-def default_beta() -> TensorVariable:
-    return LogUniform.dist(*BETA_RANGE)
+def default_beta(strongest: float = 0.0) -> TensorVariable:
+    """With shape error, it is cut where it would deny the `strongest` peak of the first fit.
+
+    Shape error could otherwise stand in for that peak's line, to make faint lines cheaper.
+    """
+    lowest, highest = BETA_RANGE
+    return LogUniform.dist(
+        lowest, np.clip(_BETA_HEADROOM / max(strongest, 1), 1e3 * lowest, highest)
+    )
 
 
-def declare_shape_error(shape_error: Any, name: str = "shape_error") -> tuple[Any, Any] | None:
-    """Whether there is shape error and its size ε, from any form of prior; None for exactly 0."""
+def declare_shape_error(shape_error: Any, name: str = "shape_error") -> tuple[Any, ...] | None:
+    """Whether there is shape error, its size ε and its smoothness; None for exactly 0."""
     if isinstance(shape_error, str):
         if shape_error != "auto":
             raise ValueError(f'shape_error must be a number or "auto", not {shape_error!r}')
         present = pm.Bernoulli(f"has_{name}", _SHAPE_ERROR_PROBABILITY)
         size = declare(f"{name}_size", LogUniform.dist(0, LARGEST, shift=_SMALL_SHAPE_ERROR))
         pm.Deterministic(name, present * size)
-        return present, size
+        return present, size, pm.Uniform(f"{name}_smoothness", 0, 1)
     if isinstance(shape_error, bool) or shape_error is None:
         raise TypeError(f'shape_error must be a number or "auto", not {shape_error!r}')
     if isinstance(shape_error, int | float | np.number) and shape_error == 0:
         return None
     is_expression = isinstance(shape_error, Variable) and not _is_distribution(shape_error)
-    return 1.0, shape_error if is_expression else declare(name, shape_error)
+    return 1.0, shape_error if is_expression else declare(name, shape_error), 0.0
 
 
 def _is_distribution(variable: Variable) -> bool:

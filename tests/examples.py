@@ -1,6 +1,7 @@
 """Test signals, and quiet seeded calls of the samplers."""
 
 import json
+import re
 import warnings
 from pathlib import Path
 
@@ -59,18 +60,20 @@ def reference_case(index):
     return nm.as_fid(np.array(case["real"]) + 1j * np.array(case["imag"]), case["dwell"]), case
 
 
-def _quietly(function, *args, **options):
+def _checked(function, *args, allow=(), **options):
+    """Fail on any warning of the fit that holds none of the texts in `allow`."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", nm.FitWarning)
+        for text in [allow] if isinstance(allow, str) else allow:
+            warnings.filterwarnings("ignore", f".*{re.escape(text)}", nm.FitWarning)
         return function(*args, **{"random_seed": 0, "progressbar": False, **options})
 
 
 def sample(model=None, **options):
-    return _quietly(nm.sample, model, **options)
+    return _checked(nm.sample, model, **options)
 
 
 def find(fid, **options):
-    return _quietly(nm.find_resonances, fid, **options)
+    return _checked(nm.find_resonances, fid, **options)
 
 
 def messages(result):

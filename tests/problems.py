@@ -1,7 +1,7 @@
 """Random descriptions with any options, and their density worked out from the data's covariance."""
 
 import numpy as np
-from scipy.linalg import block_diag, sqrtm
+from scipy.linalg import block_diag
 from scipy.special import gammaln, logsumexp
 
 from nmrmodels.core import parameters as slot
@@ -67,20 +67,26 @@ class Problem:
         self.extra_beta = rng.uniform(0.01, 0.1, 2)
         self.solvent = [rng.uniform(30, 60), rng.uniform(5, 30), 0.1 / amplitude, 0.7]
         self.coefficients = rng.normal(0, 0.1, 12 * ("envelope" in options))
-        self.envelope = Envelope.for_width(20.0, time[-1], 6) if "envelope" in options else Envelope.flat()
+        self.envelope = (
+            Envelope.for_width(20.0, time[-1], 6) if "envelope" in options else Envelope.flat()
+        )
         orders = -np.add.outer(np.arange(order), np.arange(order)) * 1.0
         self.order_log_prior = orders - logsumexp(orders) if "solvent" in options else None
-        extras, shared = [], [[1.2, 0.6 * ("rho" in options), "misshapen" in options, 0.05]]
+        extras, shared = [], [[1.2, 0.6 * ("rho" in options), "misshapen" in options, 0.05, 0.3]]
         if len(self.offset):
             extras.append(ConstantFunctions(observation, observation.pick(self.offset), True))
             shared.append(self.extra_beta)
         if len(self.basis):
             extras.append(ComputedFunctions(2, n_points, False))
             shared += [self.extra_beta, np.stack([self.basis.real, self.basis.imag], 1).ravel()]
-        self.shared = np.concatenate([*shared, self.solvent * ("solvent" in options), self.coefficients])
+        self.shared = np.concatenate(
+            [*shared, self.solvent * ("solvent" in options), self.coefficients]
+        )
 
         functions = np.array([function for function, *_ in self.columns((order - 1, order - 1))])
-        sizes = amplitude / np.abs(functions).max(axis=1) * (0.5 + rng.standard_normal(len(functions)))
+        sizes = (
+            amplitude / np.abs(functions).max(axis=1) * (0.5 + rng.standard_normal(len(functions)))
+        )
         values = (sizes @ functions + noise(rng, n_points)) * self.noise.apodisation(time)
         sample = noise(rng, 30 * ("sample" in options))
         peaks = Peaks(slot.poles(terms[1:]), np.full(3, 20 * amplitude))
@@ -113,37 +119,58 @@ class Problem:
         return shared, terms
 
     def disagreement(self):
-        fast, dense = (kind(self.description).log_likelihood(*self.one())[0] for kind in (CompiledSolver, DenseSolver))
+        fast, dense = (
+            kind(self.description).log_likelihood(*self.one())[0]
+            for kind in (CompiledSolver, DenseSolver)
+        )
         return abs(fast - dense)
 
     def columns(self, orders):
         """Each real column at the sample times: its values, its β, and how its norm is taken."""
         t = self.time
-        signals = [[row, True, beta, False] for row, beta in zip(self.offset, self.extra_beta, strict=False)]
-        signals += [[row, False, beta, False] for row, beta in zip(self.basis, self.extra_beta, strict=False)]
-        envelope = np.exp(np.outer(t, self.envelope.poles)) @ self.envelope.matrix @ [1, *self.coefficients]
+        signals = [
+            [row, True, beta] for row, beta in zip(self.offset, self.extra_beta, strict=False)
+        ]
+        signals += [
+            [row, False, beta] for row, beta in zip(self.basis, self.extra_beta, strict=False)
+        ]
+        envelope = (
+            np.exp(np.outer(t, self.envelope.poles))
+            @ self.envelope.matrix
+            @ [1, *self.coefficients]
+        )
         for f, decay, gaussian, weight, starts, phase, delay, own_phase, beta in self.terms:
             turn = 1j * (2 * np.pi * f * (t + delay) + phase)
             row = weight * np.exp(turn - decay * t - (gaussian * t) ** 2) * envelope
             if starts:
-                signals.append([row, own_phase, beta, True])
+                signals.append([row, own_phase, beta])
             else:
                 signals[-1][0] = signals[-1][0] + row
         columns = [
-            (k * row, beta, "pair" if own else "own", is_line and row) for row, own, beta, is_line in signals for k in [1, 1j][: 1 + int(own)]
+            (k * row, beta, "pair" if own else "own")
+            for row, own, beta in signals
+            for k in [1, 1j][: 1 + int(own)]
         ]
         if "solvent" in self.options:
             frequency, decay, beta, taper = self.solvent
             powers = np.polynomial.legendre.legvander(2 * t / t[-1] - 1, max(orders) - 1)
-            rows = np.linalg.qr(powers * np.exp(-decay * t)[:, None]).Q.T * np.exp(2j * np.pi * frequency * t)
-            columns += [(k * rows[n], beta / taper**n, "unit", False) for k, count in zip([1, 1j], orders, strict=True) for n in range(count)]
+            rows = np.linalg.qr(powers * np.exp(-decay * t)[:, None]).Q.T * np.exp(
+                2j * np.pi * frequency * t
+            )
+            columns += [
+                (k * rows[n], beta / taper**n, "unit")
+                for k, count in zip([1, 1j], orders, strict=True)
+                for n in range(count)
+            ]
         return columns
 
     def plain_density(self):
         if self.order_log_prior is None:
             return self._density((0, 0))
         prior = self.order_log_prior
-        return logsumexp([prior[i, j] + self._density((i + 1, j + 1)) for i, j in np.ndindex(prior.shape)])
+        return logsumexp(
+            [prior[i, j] + self._density((i + 1, j + 1)) for i, j in np.ndindex(prior.shape)]
+        )
 
     def _density(self, orders):
         """The data are normal, with the noise's covariance plus that of each column's prior."""
@@ -156,21 +183,29 @@ class Problem:
         def norm(function):
             return seen(function) @ np.linalg.solve(white, seen(function))
 
-        for function, beta, kind, line in self.columns(orders):
-            if (shape := description.shape_error) and line is not False:
-                line, spread = description.whitening(line), shape.spreads(0.05)[:, None] * shape.functions
-                masked = np.linalg.solve(np.eye(len(line)) + spread.T @ spread.conj(), line)
-                beta *= np.sqrt(np.vdot(line, masked).real / np.vdot(line, line).real)
-            size = {"unit": 1, "own": norm(function), "pair": (norm(function) + norm(1j * function)) / 2}
-            covariance = covariance + np.outer(seen(function), seen(function)) / (beta**2 * size[kind])
+        for function, beta, kind in self.columns(orders):
+            size = {
+                "unit": 1,
+                "own": norm(function),
+                "pair": (norm(function) + norm(1j * function)) / 2,
+            }
+            covariance = covariance + np.outer(seen(function), seen(function)) / (
+                beta**2 * size[kind]
+            )
         if shape := description.shape_error:
-            functions = shape.spreads(self.shared[slot.SHAPE_ERROR])[:, None] * shape.matrix @ np.exp(np.outer(shape.poles, self.time))
+            functions = (
+                shape.spreads(self.shared)[:, None]
+                * shape.matrix
+                @ np.exp(np.outer(shape.poles, self.time))
+            )
             spread = np.array([seen(k * function) for function in functions for k in (1, 1j)])
             covariance = covariance + spread.T @ spread
 
         window = self.noise.apodisation(self.time)
         data, sample = seen(description.values / window), description.noise_sample
-        jacobian = 0 if description.observation.bins is not None else -np.log(window).mean() * len(data)
+        jacobian = (
+            0 if description.observation.bins is not None else -np.log(window).mean() * len(data)
+        )
         if len(sample):
             time = description.observation.dwell * np.arange(len(sample))
             observe, _, own = self._observation(time, None, rho)
@@ -183,22 +218,48 @@ class Problem:
 
     def _observation(self, time, bins, rho):
         """The real matrix that gives the fitted numbers; their covariance without ρ, and with."""
-        count, is_real, dwell = len(time), "real" in self.options, self.description.observation.dwell
+        count, is_real, dwell = (
+            len(time),
+            "real" in self.options,
+            self.description.observation.dwell,
+        )
 
         def response(frequency):
             lags = 1 + np.arange(len(self.noise.autoregression))
-            return abs(1 - np.exp(-2j * np.pi * np.outer(frequency, lags) * dwell) @ np.array(self.noise.autoregression)) ** -2
+            return (
+                abs(
+                    1
+                    - np.exp(-2j * np.pi * np.outer(frequency, lags) * dwell)
+                    @ np.array(self.noise.autoregression)
+                )
+                ** -2
+            )
 
         grid = (np.arange(4096) + 0.5 - 2048) / (4096 * dwell)
         channels = np.kron([[1, rho], [rho, 1]], np.eye(count))
         if bins is None:
             waves = np.exp(2j * np.pi * np.outer(time, grid))
-            own = waves * response(grid) @ waves.conj().T / response(grid).sum() if self.noise.autoregression else np.eye(count)
-            root, observe = as_real(np.linalg.cholesky(own)), np.eye(count * (2 - is_real), 2 * count)
-            return observe, observe @ root @ root.T @ observe.T, observe @ root @ channels @ root.T @ observe.T
+            own = (
+                waves * response(grid) @ waves.conj().T / response(grid).sum()
+                if self.noise.autoregression
+                else np.eye(count)
+            )
+            root, observe = (
+                as_real(np.linalg.cholesky(own)),
+                np.eye(count * (2 - is_real), 2 * count),
+            )
+            return (
+                observe,
+                observe @ root @ root.T @ observe.T,
+                observe @ root @ channels @ root.T @ observe.T,
+            )
         bins = bins[bins > 0] if is_real else bins
-        observe = as_real(np.exp(-2j * np.pi * np.outer(bins, np.arange(count)) / count) / np.sqrt(count))
+        observe = as_real(
+            np.exp(-2j * np.pi * np.outer(bins, np.arange(count)) / count) / np.sqrt(count)
+        )
         if is_real:
             observe = np.sqrt(2) * observe * (np.arange(2 * count) < count)
-        root = np.diag(np.tile(np.sqrt(response(bins / (count * dwell)) / response(grid).mean()), 2))
+        root = np.diag(
+            np.tile(np.sqrt(response(bins / (count * dwell)) / response(grid).mean()), 2)
+        )
         return observe, root @ root, root @ observe @ channels @ observe.T @ root

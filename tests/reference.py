@@ -21,7 +21,7 @@ def _solver_and_parameters(data, basis, beta, sigma=None, rho=0.0, solver=DenseS
         integrate_sigma=sigma is None,
         **more,
     )
-    shared = np.array([sigma or 0.0, rho, 0, 0, *[beta] * len(basis)])
+    shared = np.array([sigma or 0.0, rho, 0, 0, 0, *[beta] * len(basis)])
     return solver(description), shared, np.zeros((0, N_FIELDS))
 
 

@@ -14,11 +14,11 @@ from examples import (
     sample,
     three_lines,
 )
+from reference import log_marginal
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import nmrmodels as nm
-from reference import linear_fit, log_marginal
 
 CASES = [(index, phase) for index in range(4) for phase in ("independent", "common")]
 CASES += [(2, "automatic"), (3, "automatic")]
@@ -61,7 +61,7 @@ def test_a_declared_prior_acts_as_quadrature_predicts(mean, sd):
     fid = nm.simulate(100, 12, 3, 0.5, n_points=200, random_seed=1)
     grid, t = np.linspace(97, 103, 1201), fid["time"].values
     lines = np.exp(np.outer(2j * np.pi * grid - 12, t))
-    joint = [dense_fit(fid.values, np.array([b, 1j * b]), 0.05).log_likelihood for b in lines]
+    joint = [log_marginal(fid.values, np.array([b, 1j * b]), 0.05) for b in lines]
     joint += stats.norm.logpdf(grid, mean, sd)
 
     priors = {"frequency": pm.Normal.dist(mean, sd), "decay": 12, "beta": 0.05}
@@ -78,7 +78,7 @@ def test_every_delay_that_fits_is_counted():
     delays, phases = np.linspace(-0.012, 0.012, 481), np.arange(40) * np.pi / 40
     turns = np.exp(1j * (phases[:, None] + 2 * np.pi * delays[:, None, None] * [-200, 150]))
     joint = np.array([
-        [dense_fit(fid.values, turn[:, None] * lines, 0.05).log_likelihood for turn in row]
+        [log_marginal(fid.values, turn[:, None] * lines, 0.05) for turn in row]
         for row in turns
     ]) + stats.norm.logpdf(delays, 0, 0.003)[:, None]  # fmt: skip
     result = sample(nm.lines_model(fid, 2, priors=priors))

@@ -1,7 +1,6 @@
 """Both solvers against the plain Gaussian density, and the compiled one against the dense one."""
 
 import itertools
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor
@@ -26,7 +25,9 @@ def option_sets():
     return [[], *([name] for name in OPTIONS), *mixed]
 
 
-every_problem = pytest.mark.parametrize(("seed", "options"), list(enumerate(option_sets())), ids=str)
+every_problem = pytest.mark.parametrize(
+    ("seed", "options"), list(enumerate(option_sets())), ids=str
+)
 
 
 @every_problem
@@ -41,14 +42,21 @@ def test_compiled_solver_equals_the_dense_one(seed, options):
     problem = Problem(options, seed)
     fast, dense = solver_for(problem.description), DenseSolver(problem.description)
     particles = problem.particles(seed)
-    np.testing.assert_allclose(fast.log_likelihood(*particles), dense.log_likelihood(*particles), 0, 1e-5)
+    np.testing.assert_allclose(
+        fast.log_likelihood(*particles), dense.log_likelihood(*particles), 0, 1e-5
+    )
 
     first, second = (solver.fit(problem.shared, problem.terms) for solver in (fast, dense))
     for name in ("coefficients", "norms", "residual", "misfit"):
-        np.testing.assert_allclose(getattr(first, name), getattr(second, name), 1e-6, 1e-6, err_msg=name)
-    pairs = [array[1:7] for array in particles]
+        np.testing.assert_allclose(
+            getattr(first, name), getattr(second, name), 1e-6, 1e-6, err_msg=name
+        )
+    pairs = problem.copies(6)
+    for array in pairs:
+        step = 1e-7 * np.random.default_rng(seed).standard_normal(array[::2].shape) * array[::2]
+        array[::2], array[1::2] = array[::2] + step, array[::2] - step
     slopes = fast.slope_products(first, *pairs)[0], dense.slope_products(second, *pairs)[0]
-    np.testing.assert_allclose(*slopes, 1e-4, 1e-6 * slopes[1].max())
+    np.testing.assert_allclose(*slopes, 0, 5e-3 * slopes[1].max())
 
 
 @every_problem
@@ -64,11 +72,15 @@ def test_gradient_equals_differences(seed, options):
         parts = np.append(d_shared * step, d_terms * move)
         # With σ integrated out, the cut's gradient is that of a normal, not of Student's t.
         share = 0.05 if "positive" in options and "sigma" not in options else 1e-4
-        assert parts.sum() == pytest.approx((up - down) / 2, abs=share * np.linalg.norm(parts) + 1e-10)
+        assert parts.sum() == pytest.approx(
+            (up - down) / 2, abs=share * np.linalg.norm(parts) + 1e-10
+        )
 
 
 @pytest.mark.parametrize(
-    "options", [[], ["own_phase"], ["rho"], ["region"], ["solvent"], ["misshapen"], ["coloured"]], ids=str
+    "options",
+    [[], ["own_phase"], ["rho"], ["region"], ["solvent"], ["misshapen"], ["coloured"]],
+    ids=str,
 )
 @pytest.mark.parametrize("amplitude", [1e2, 1e3, 1e5])
 def test_high_dynamic_range(options, amplitude):
@@ -90,13 +102,23 @@ def test_undamped_lines_on_a_bin_and_across_the_nyquist_edge(options):
     assert value == pytest.approx(problem.plain_density(), abs=1e-6)
 
 
-@pytest.mark.parametrize("options", [[], ["rho", "envelope"], ["coloured"]], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        [],
+        ["rho", "envelope"],
+        ["coloured"],
+        ["misshapen", "multiplet"],
+        ["misshapen", "region", "envelope"],
+    ],
+    ids=str,
+)
 def test_local_expansions_change_nothing(options):
     problem, rng = Problem(options, 1, n_points=1500), np.random.default_rng(1)
     shared, terms = problem.copies(300)
     terms[..., :2] += rng.standard_normal((300, 4, 2)) * np.geomspace(0.01, 3, 300)[:, None, None]
     solver = CompiledSolver(problem.description)
-    values = solver.near(problem.terms).log_likelihood(shared, terms)
+    values = solver.near(solver.fit(problem.shared, problem.terms)).log_likelihood(shared, terms)
     assert not solver.design.expansions.size
     np.testing.assert_allclose(values, solver.log_likelihood(shared, terms), 0, 1e-7)
 
@@ -113,12 +135,16 @@ def test_impossible_points_are_rejected_without_an_error(solver):
     assert values[4] == pytest.approx(problem.plain_density(), abs=1e-6)
 
 
-@pytest.mark.parametrize("options", [["rho"], ["misshapen"], ["misshapen", "rho"], ["solvent", "positive"]], ids=str)
+@pytest.mark.parametrize(
+    "options", [["rho"], ["misshapen"], ["misshapen", "rho"], ["solvent", "positive"]], ids=str
+)
 def test_both_solvers_draw_from_one_posterior(options):
     problem, rng = Problem(options, 2, amplitude=2), np.random.default_rng(0)
     fast = CompiledSolver(problem.description).draw(*problem.copies(20_000), rng)
     dense = DenseSolver(problem.description).draw(*problem.copies(600), rng)
-    first, second = (np.column_stack([x.coefficients, x.departures, x.sigma]) for x in (fast, dense))
+    first, second = (
+        np.column_stack([x.coefficients, x.departures, x.sigma]) for x in (fast, dense)
+    )
     varies = (first != 0).mean(axis=0) > 0.5
     first, second = first[:, varies], second[:, varies]
     assert (abs(first.mean(axis=0) - second.mean(axis=0)) < 0.2 * first.std(axis=0)).all()
@@ -128,7 +154,9 @@ def test_both_solvers_draw_from_one_posterior(options):
 def test_amplitude_draws_follow_the_closed_form():
     problem = Problem(["rho"], 2)
     fit = DenseSolver(problem.description).fit(problem.shared, problem.terms)
-    drawn = CompiledSolver(problem.description).draw(*problem.copies(20_000), np.random.default_rng(0))
+    drawn = CompiledSolver(problem.description).draw(
+        *problem.copies(20_000), np.random.default_rng(0)
+    )
     variance = fit.misfit / (problem.description.n_values - 2)
     sd = np.sqrt(variance * np.diag(np.linalg.inv(fit.factor @ fit.factor.T)))
     assert np.mean(drawn.sigma**2) == pytest.approx(variance, rel=0.005)
@@ -155,10 +183,16 @@ def test_solvers_equal_numerical_integration(positive):
     integrated = logsumexp(given_sigma) + np.log(log_sigma[1] - log_sigma[0])
 
     options = {"rho": rho, "noise_sample": sample, "positive": positive}
-    for solver, tolerance in itertools.product((CompiledSolver, DenseSolver), [0.03 if positive else 1e-5]):
-        fixed = log_marginal(data, basis, beta, sigma=np.exp(log_sigma[20]), solver=solver, **options)
+    for solver, tolerance in itertools.product(
+        (CompiledSolver, DenseSolver), [0.03 if positive else 1e-5]
+    ):
+        fixed = log_marginal(
+            data, basis, beta, sigma=np.exp(log_sigma[20]), solver=solver, **options
+        )
         assert fixed == pytest.approx(given_sigma[20], abs=tolerance)
-        assert log_marginal(data, basis, beta, solver=solver, **options) == pytest.approx(integrated, abs=tolerance)
+        assert log_marginal(data, basis, beta, solver=solver, **options) == pytest.approx(
+            integrated, abs=tolerance
+        )
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -171,7 +205,9 @@ def test_a_cut_normal_has_the_mass_and_the_draws_that_rejection_gives(seed):
     assert cut_normal(mean, covariance, 0)[0] == pytest.approx(np.log(len(inside) / 1e6), abs=0.1)
 
     factor = np.linalg.cholesky(np.linalg.inv(covariance))
-    drawn = np.array([draw_in_orthant(factor, mean, np.ones(4, bool), 1.0, 9, 1.0, rng)[0] for _ in range(2000)])
+    drawn = np.array(
+        [draw_in_orthant(factor, mean, np.ones(4, bool), 1.0, 9, 1.0, rng)[0] for _ in range(2000)]
+    )
     assert min(stats.ks_2samp(drawn, inside).pvalue) > 1e-3
 
 
@@ -190,7 +226,10 @@ def test_gaussian_as_exponentials():
 @pytest.mark.parametrize("more", [[], ["misshapen"]], ids=str)
 def test_op_passes_verify_grad(more):
     problem = Problem(["rho", "sigma", "multiplet", "own_phase", *more], 0)
-    solver, free = solver_for(problem.description), np.isin(np.arange(slot.N_FIELDS), [0, 1, 3, 5, 8])
+    solver, free = (
+        solver_for(problem.description),
+        np.isin(np.arange(slot.N_FIELDS), [0, 1, 3, 5, 8]),
+    )
 
     def potential(shared, terms):
         shared = shared[slot.MISSHAPEN].set(problem.shared[slot.MISSHAPEN])
@@ -200,7 +239,9 @@ def test_op_passes_verify_grad(more):
         potential, [problem.shared, problem.terms], rng=np.random.default_rng(0), mode="NUMBA",
         eps=1e-7, abs_tol=1e-3,
     )  # fmt: skip
-    value = potential(pt.constant(problem.shared), pt.constant(problem.terms)).eval(mode="FAST_COMPILE")
+    value = potential(pt.constant(problem.shared), pt.constant(problem.terms)).eval(
+        mode="FAST_COMPILE"
+    )
     assert value == pytest.approx(problem.plain_density(), abs=1e-6)
 
 

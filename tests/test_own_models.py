@@ -88,7 +88,7 @@ def test_a_basis_recovers_a_gain_mismatch():
 
 
 def test_models_that_our_sampler_cannot_take_are_refused():
-    with pm.Model(), pytest.raises(ValueError, match="exactly one"):
+    with pm.Model(), pytest.raises(ValueError, match=r"needs a model with an nm\.marginal"):
         pm.Normal("x")
         sample()
     with pm.Model(), pytest.raises(ValueError, match="proper prior"):

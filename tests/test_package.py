@@ -11,8 +11,8 @@ import nmrmodels as nm
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     {"fid", "simulation", "io"},
-    {"jit", "likelihood"},
-    {"components", "distributions", "priors", "potential"},
+    {"jit", "core"},
+    {"components", "distributions", "priors", "measurement", "potential"},
     {"models"},
     {"results"},
     {"inference"},

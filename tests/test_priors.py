@@ -59,11 +59,11 @@ def test_fixed_values_and_defaults_line_by_line():
 )
 def test_the_samplers_density_is_the_models_own(prior):
     model = nm.lines_model(three_lines(), 2, priors={"decay": prior}, correlated_noise=True)
-    target, compiled = Target(model), model.compile_logp(mode="FAST_COMPILE")
-    points = target.prior_draws[:3]
+    target, compiled = Target.of(model), model.compile_logp(mode="FAST_COMPILE")
+    points = target.model.prior_draws[:3]
     for point, value in zip(points, target.log_density(points), strict=True):
-        split = target._split(point[None])
-        given = {x.name: part[0] for x, part in zip(target.values, split, strict=False)}
+        split = target.model._split(point[None])
+        given = {x.name: part[0] for x, part in zip(target.model.values, split, strict=False)}
         assert value == pytest.approx(compiled(given), abs=1e-6)
 
 
@@ -109,7 +109,11 @@ def test_prior_predictive_fids_have_the_energy_that_beta_implies():
         ((10, 20), {}, "pair"),
         ([(10, 20)], {"region": (100, 200)}, "outside the region"),
         (1, {"region": (100, 104)}, "Fourier bins"),
-        (1, {"region": (0, 200), "correlated_noise": True}, "whole spectrum"),
+        (1, {"shape_error": -0.1}, "at least 0"),
+        (1, {"shape_error": "yes"}, 'a number or "auto"'),
+        (1, {"amplitudes": "negative"}, "amplitudes must be"),
+        (1, {"noise": "auto"}, "Only find_resonances"),
+        (1, {"noise": nm.Noise(window=[1, 0.5])}, "has 2 values, and the FID 512"),
         (-1, {}, "from 0 to"),
         (1, {"phase": "free"}, "phase must be one of"),
         (1, {"line_shape": "voigt"}, "unknown keyword 'line_shape'"),

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 from examples import THREE, assert_covers, find, messages, sample, three_lines
+from reference import linear_fit, log_marginal
 
 import nmrmodels as nm
-from reference import linear_fit, log_marginal
 from nmrmodels.results.checks import review
 
 
@@ -131,8 +131,10 @@ def test_laplace_gives_the_quick_estimate():
     assert_covers(nm.summary(result), THREE)
     mode = result["estimate"]
     lines = np.exp(np.outer(2j * np.pi * mode["frequency"] - mode["decay"], fid["time"]))
-    fit = dense_fit(fid.values, np.vstack([lines, 1j * lines]), float(mode["beta"]))
-    np.testing.assert_allclose(mode["amplitude"], np.hypot(*fit.mean.reshape(2, 3)), rtol=1e-6)
+    fit = linear_fit(fid.values, np.vstack([lines, 1j * lines]), float(mode["beta"]))
+    np.testing.assert_allclose(
+        mode["amplitude"], np.hypot(*fit.amplitudes.reshape(2, 3)), rtol=1e-6
+    )
     assert float(mode["sigma"]) == pytest.approx(np.sqrt(fit.misfit / (1024 - 6 - 2)))
 
 
@@ -143,7 +145,7 @@ def test_posterior_grid_equals_the_dense_posterior():
     grid = nm.posterior_grid(model, {"frequency[a]": frequency, "decay": decay})
     lines = np.exp((2j * np.pi * frequency[:, None] - decay)[..., None] * fid["time"].values)
     expected = [
-        [dense_fit(fid.values, np.array([b, 1j * b]), 0.05)[0] for b in row] for row in lines
+        [log_marginal(fid.values, np.array([b, 1j * b]), 0.05) for b in row] for row in lines
     ]
     expected -= np.log(decay + 1 / 0.127)
     np.testing.assert_allclose(grid, expected - expected.max(), atol=1e-6)
@@ -160,7 +162,7 @@ def test_posterior_grid_equals_the_dense_posterior():
     ],
 )
 def test_warnings_are_stored(lines, options, expected):
-    assert expected in messages(sample(nm.lines_model(three_lines(), lines, **options)))
+    assert expected in messages(sample(nm.lines_model(three_lines(), lines, **options), allow=""))
 
 
 def test_chains_that_disagree_are_reported(result):

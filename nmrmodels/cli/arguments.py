@@ -18,7 +18,15 @@ _COMMANDS = {
 }
 _KEYWORDS = {
     "reading": ["dwell", "mhz", "carrier_ppm", "dead_time", "conjugate", "time_unit", "skip"],
-    "model": ["unit", "phase", "lineshape", "offset", "correlated_noise", "shape_error", "amplitudes"],
+    "model": [
+        "unit",
+        "phase",
+        "lineshape",
+        "offset",
+        "correlated_noise",
+        "shape_error",
+        "amplitudes",
+    ],
     "command": ["solvent", "max_lines", "max_order", "expected_decay"],
     "sampling": ["draws", "chains", "cores", "random_seed", "progressbar"],
 }
@@ -83,7 +91,7 @@ def _add_model(add: Callable[..., Any]) -> None:
         help="of each strong peak's area, or auto; default auto in a search, else 0")  # fmt: skip
     add("--amplitudes", choices=["signed", "positive"], help="default signed")
     add("--line-broadening", type=float, metavar="HZ",
-        help="that the FID was apodised with; 0 is white noise. A search recognises it")  # fmt: skip
+        help="that the FID was apodised with; 0 is white noise (default: recognised)")  # fmt: skip
     add("--noise-sample", metavar="FILE", help="a signal-free FID from the same receiver")
     add("--prior", type=values.prior, action="append", default=[], metavar="NAME=PRIOR",
         help="as in delay=0 or 'decay=LogNormal(1,0.5)'; repeatable")  # fmt: skip

@@ -39,7 +39,10 @@ def _outside_lines(whitening: Whitening, values: NDArray) -> tuple[NDArray, NDAr
     peaks = peaks.take((frequency < low) | (frequency > high))
     departures = ShapeError.around(peaks, whitening)
     functions = np.vstack(
-        [observation.sinusoids(peaks.poles), departures.matrix @ observation.sinusoids(departures.poles)]
+        [
+            observation.sinusoids(peaks.poles),
+            departures.matrix @ observation.sinusoids(departures.poles),
+        ]
     )
     return functions, 1 / np.append(peaks.strengths, _OUTSIDE_SHAPE_ERROR * departures.sizes)
 

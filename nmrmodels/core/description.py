@@ -78,16 +78,26 @@ class Description:
         yield "amplitude", f"~ Normal(0, sigma / (beta·|basis function|)){cut}, integrated out"
         for block in self.extras:
             if block.part == "baseline":
-                yield "baseline", f"has {block.n_parameters} functions, sized by the peaks outside the region"
+                yield (
+                    "baseline",
+                    f"has {block.n_parameters} functions, sized by the peaks outside the region",
+                )
         if self.solvent:
             yield "n_cos, n_sin", f"run from 1 to {self.max_order}, summed out"
         if self.shape_error:
             places = np.sort(self.shape_error.peaks.poles.imag) / (2 * np.pi)
-            yield "departures", f"lie about a first fit's peaks, at {', '.join(f'{x:.5g}' for x in places)} Hz"
+            yield (
+                "departures",
+                f"lie about a first fit's peaks, at {', '.join(f'{x:.5g}' for x in places)} Hz",
+            )
         if self.noise != Noise():
-            yield "noise", (
-                f"has {self.noise.line_broadening:.3g} Hz of line broadening, {'a' if self.noise.window else 'no'} "
-                f"further window, and {len(self.noise.autoregression)} terms of autoregression"
+            yield (
+                "noise",
+                (
+                    f"has {self.noise.line_broadening:.3g} Hz of line broadening, "
+                    f"{'a' if self.noise.window else 'no'} further window, "
+                    f"and {len(self.noise.autoregression)} terms of autoregression"
+                ),
             )
 
     @cached_property
@@ -117,7 +127,11 @@ class Description:
 
     @cached_property
     def white_noise_sample(self) -> NDArray:
-        return self._sample_whitening(self.noise_sample) if self.noise_sample.size else self.noise_sample
+        return (
+            self._sample_whitening(self.noise_sample)
+            if self.noise_sample.size
+            else self.noise_sample
+        )
 
     @cached_property
     def log_jacobian(self) -> float:

@@ -44,8 +44,8 @@ class Envelope:
         """For lines whose half-width is about `width` in 1/s, sampled until the time `end`.
 
         The φₖ vanish at t = 0, so that amplitudes stay areas. Weighted by such a line they are
-        orthogonal, of at most unit size, and none of them shifts or broadens it to first order: its frequency and
-        decay remain those of the closest Lorentzian.
+        orthogonal, of at most unit size, and none of them shifts or broadens it to first order:
+        its frequency and decay remain those of the closest Lorentzian.
         """
         if not 1 <= n_terms <= MOST_TERMS:
             raise ValueError(f"a shared lineshape has 1 to {MOST_TERMS} terms, not {n_terms}")
@@ -88,7 +88,10 @@ def terms_called_for(
         return values - (values @ free.conj()) @ free.T
 
     residual = remainder(white) / sigma
-    shifted = [whitening.combine(peaks.poles + x, amplitudes) for x in _all_poles(width, observation.time[-1])]
+    shifted = [
+        whitening.combine(peaks.poles + x, amplitudes)
+        for x in _all_poles(width, observation.time[-1])
+    ]
     shifted_rest = remainder(np.array(shifted)) * TYPICAL_COEFFICIENT / sigma
     gains, costs = [], []
     counts = range(FEWEST_TERMS, MOST_TERMS + 1, 2)

@@ -21,11 +21,12 @@ _SHOULDER = 0.2  # of a peak's size: what is left beside it below this is its sh
 _ROUND_SHARE = 0.03  # of the top gain; weaker peaks wait until the stronger have been subtracted
 _LEAKAGE = 100.0  # over the count of uneven times: the share of its gain that a peak leaks
 _BROADEST = 0.1  # decay over the band's width; anything broader is more hump than peak
-_MOST_ROUNDS, _STEPS = 12, 6  # a sketch needs no more, even of a range of 1e6
+_MOST_ROUNDS, _STEPS = 10, 6  # a sketch needs no more, even of a range of 1e6
 _MOST_PEAKS = 200  # the cost of shape error grows with the square of this
 _FILTER_RATIO = 3.0  # t·exp(−a·t) matches a line best at this a over its decay
 _EDGE = 3.0  # half-widths
-_CLOSEST = 1.5  # half-widths; closer peaks are one
+_CLOSEST = 0.7  # of their half-widths together; closer peaks show no dip, and are one
+_UNLIKE = 4.0  # the ratio of widths at which a narrow peak on a broad one is a peak of its own
 _DAMPING = 0.8  # of each step, as overlapping peaks all move at once
 
 
@@ -52,15 +53,20 @@ def first_fit(observation: Observation, white: NDArray, baseline: NDArray) -> Pe
         sketch.add_peaks()
         for _ in range(_STEPS if len(sketch.poles) > len(before.poles) else 0):
             sketch.step()
-        if len(sketch.poles) <= len(before.poles) or not sketch.misfit < before.misfit:
-            sketch = sketch if sketch.misfit <= before.misfit else before
+        if len(sketch.tried) == len(before.tried):
             break
+        if not sketch.misfit <= 2 * before.misfit:  # the steps have diverged
+            before.tried, sketch = sketch.tried, before
     peaks = Peaks(sketch.poles + 2j * np.pi * sketch.centre, sketch.strengths())
     decays = -peaks.poles.real
-    broadest = max(_BROADEST * np.ptp(observation.band), 3 * decays[np.argsort(peaks.strengths)[-1:]].sum())
+    broadest = max(
+        _BROADEST * np.ptp(observation.band), 3 * decays[np.argsort(peaks.strengths)[-1:]].sum()
+    )
     # The series that a region's bins make wraps round at its edges, which leaves false peaks there.
     to_edge = np.abs(peaks.poles.imag[:, None] - 2 * np.pi * np.array(observation.band)).min(axis=1)
-    is_inside = (to_edge > _EDGE * widths(peaks.poles, observation.duration / np.pi)) | (observation.bins is None)
+    is_inside = (to_edge > _EDGE * widths(peaks.poles, observation.duration / np.pi)) | (
+        observation.bins is None
+    )
     return peaks.take((peaks.strengths > FAINTEST) & (decays <= broadest) & is_inside)
 
 
@@ -75,15 +81,21 @@ class _Sketch:
             self.time = dwell * np.arange(len(self.values))
             baseline = np.array([observation.as_series(row).values for row in baseline])
         self.baseline = np.linalg.qr(baseline.reshape(-1, len(self.time)).T).Q
-        self.grid, self.band = Observation(self.time, is_real=self.has_mirrors), np.subtract(observation.band, self.centre)
+        self.grid, self.band = (
+            Observation(self.time, is_real=self.has_mirrors),
+            np.subtract(observation.band, self.centre),
+        )
         # The taper hides the end, where a record is cut off and a region's start wraps round.
-        self.weights = self.time * np.sin(np.pi / 2 * np.minimum(1, 5 * (1 - self.time / self.time[-1]))) ** 2
+        self.weights = (
+            self.time * np.sin(np.pi / 2 * np.minimum(1, 5 * (1 - self.time / self.time[-1]))) ** 2
+        )
         self.poles, self.amplitudes, self.sigma = np.zeros(0, complex), np.zeros(0, complex), 1.0
+        self.tried = self.poles  # what was dropped twice must not hold up weaker peaks again
         self._update_residual()
 
     @property
     def misfit(self) -> float:
-        return float(self.weights @ np.abs(self.residual) ** 2)
+        return float((self.weights * self.time) @ np.abs(self.residual) ** 2)
 
     def strengths(self) -> NDArray:
         norms = project_on_sinusoids(self.time, 2 * self.poles.real, np.ones(len(self.time))).real
@@ -93,33 +105,70 @@ class _Sketch:
         sigma = min(self._noise_level(start) for start in (0, len(self.time) // 2))
         self.sigma = max(sigma, 1e-9 * np.abs(self.values).max())  # data may have no noise
         series, strengths = self.grid.as_series(self.residual * self.weights), self.strengths()
-        series = series._replace(counts=self.grid.as_series(self.weights**2).values.real / np.sqrt(1 + self.has_mirrors))
+        series = series._replace(
+            counts=self.grid.as_series(self.weights**2).values.real / np.sqrt(1 + self.has_mirrors)
+        )
 
         def least_gain(frequency: NDArray, decay: NDArray) -> NDArray:
-            return (self._shoulders(2j * np.pi * frequency - decay / _FILTER_RATIO) @ strengths) ** 2 / 2
+            poles = 2j * np.pi * frequency - decay / _FILTER_RATIO
+            was_tried = (
+                np.abs(poles[:, None] - self.tried) < widths(self.tried, self.time[-1])
+            ).sum(axis=1) >= 2
+            return np.where(was_tried, np.inf, (self._shoulders(poles) @ strengths) ** 2 / 2)
 
         periodogram = Periodogram(series, self.sigma**2).above(FAINTEST**2 / 4, least_gain)
-        frequency, decay, gain = np.reshape(periodogram.peaks(_MOST_PEAKS - len(strengths), self.band), (-1, 3)).T
-        share = _ROUND_SHARE if self.grid.is_even else np.clip(_LEAKAGE / len(self.time), _ROUND_SHARE, 0.9)
+        peaks = periodogram.peaks(_MOST_PEAKS - len(strengths), (self.band[0], self.band[1]))
+        frequency, decay, gain = np.array(peaks, dtype=float).reshape(-1, 3).T
+        share = (
+            _ROUND_SHARE
+            if self.grid.is_even
+            else np.clip(_LEAKAGE / len(self.time), _ROUND_SHARE, 0.9)
+        )
         new = (2j * np.pi * frequency - decay / _FILTER_RATIO)[gain > share * gain.max(initial=0)]
-        self.poles, self.amplitudes = np.append(self.poles, new), np.append(self.amplitudes, 0 * new)
+        self.poles, self.amplitudes = (
+            np.append(self.poles, new),
+            np.append(self.amplitudes, 0 * new),
+        )
+        self.tried = np.append(self.tried, new)
 
     def step(self) -> None:
-        """A Gauss-Newton step for each peak's pole and amplitude, with the others held."""
+        """A Gauss-Newton step for each peak's pole and amplitude, with the others held.
+
+        The weights rise faster here, or a weak peak would broaden to fit a strong one's wing.
+        """
         time, poles, width = self.time, self.poles, widths(self.poles, self.time[-1])
-        plain, timed, squared = (project_on_sinusoids(time, 2 * poles.real, self.weights * time**k).real for k in range(3))
-        along, across = (project_on_sinusoids(time, poles, self.residual * self.weights * time**k) for k in range(2))
+        plain, timed, squared = (
+            project_on_sinusoids(time, 2 * poles.real, self.weights * time**k).real
+            for k in (1, 2, 3)
+        )
+        along, across = (
+            project_on_sinusoids(time, poles, self.residual * self.weights * time**k)
+            for k in (1, 2)
+        )
         mean_time, amplitudes = timed / plain, self.amplitudes + _DAMPING * along / plain
-        step = _DAMPING * (across - mean_time * along) / (squared - mean_time * timed) / (self.amplitudes + along / plain)
+        step = (
+            _DAMPING
+            * (across - mean_time * along)
+            / (squared - mean_time * timed)
+            / (self.amplitudes + along / plain)
+        )
         step /= np.maximum(1, 3 * np.abs(step) / width)  # the slope holds for a third of a width
-        decay, turning = np.clip(-(poles + step).real, 0, np.ptp(self.band)), np.clip((poles + step).imag, *(2 * np.pi * self.band))
+        decay, turning = (
+            np.clip(-(poles + step).real, 0, np.ptp(self.band)),
+            np.clip((poles + step).imag, *(2 * np.pi * self.band)),
+        )
         self.poles = 1j * turning - decay
         self.amplitudes = amplitudes * np.exp((poles - self.poles) * mean_time)
 
         strengths, width = self.strengths(), widths(self.poles, time[-1])
         is_weaker = strengths[:, None] < strengths
-        is_close = np.abs(self.poles[:, None] - self.poles) < _CLOSEST * np.minimum.outer(width, width)
-        stands = (strengths > (self._shoulders(self.poles) * is_weaker) @ strengths) & ~(is_close & is_weaker).any(axis=1)
+        is_close = np.abs((self.poles[:, None] - self.poles).imag) < _CLOSEST * np.add.outer(
+            width, width
+        )
+        is_close &= np.abs(np.log(width[:, None] / width)) < np.log(_UNLIKE)
+        stands = (strengths > (self._shoulders(self.poles) * is_weaker) @ strengths) & ~(
+            is_close & is_weaker
+        ).any(axis=1)
         self.poles, self.amplitudes = self.poles[stands], self.amplitudes[stands]
         self._update_residual()
 
@@ -130,7 +179,9 @@ class _Sketch:
         return np.median(np.abs(spectrum)) / np.sqrt(2 * np.log(2) * taper @ taper)
 
     def _update_residual(self) -> None:
-        fitted = sum_sinusoids(self.time, self.amplitudes[None], self.poles[None], np.zeros((1, len(self.poles))))[0]
+        fitted = sum_sinusoids(
+            self.time, self.amplitudes[None], self.poles[None], np.zeros((1, len(self.poles)))
+        )[0]
         residual = self.values - (2 * fitted.real if self.has_mirrors else fitted)
         self.residual = residual - self.baseline @ (residual @ self.baseline.conj())
 

@@ -9,7 +9,11 @@ from nmrmodels.core.shape_error import departed, differences
 
 
 def draw_fid(
-    description: Description, shared: NDArray, terms: NDArray, sigma: float, rng: np.random.Generator
+    description: Description,
+    shared: NDArray,
+    terms: NDArray,
+    sigma: float,
+    rng: np.random.Generator,
 ) -> NDArray:
     """`sigma` stands in for a σ that is integrated out. Only the observed part is filled in.
 
@@ -17,11 +21,16 @@ def draw_fid(
     know those, and takes them from its first fit.
     """
     whitening, observation = description.whitening, description.observation
-    sigma, white = sigma if description.integrate_sigma else shared[slot.SIGMA], 0j
+    sigma = sigma if description.integrate_sigma else shared[slot.SIGMA]
+    white = np.zeros((), complex)
     for block in description.blocks:
-        values, own_phase, beta = block.whitened(description.parameters_of(block, shared, terms), whitening)
+        values, own_phase, beta = block.whitened(
+            description.parameters_of(block, shared, terms), whitening
+        )
         sizes = [np.linalg.norm(whitening.mix(turn * values, 0.0), axis=1) ** 2 for turn in (1, 1j)]
-        norms = 1.0 if block.has_unit_norm else np.where(own_phase, np.mean(sizes, axis=0), sizes[0])
+        norms = (
+            1.0 if block.has_unit_norm else np.where(own_phase, np.mean(sizes, axis=0), sizes[0])
+        )
         real, imag = sigma * rng.standard_normal((2, len(beta))) / (beta * np.sqrt(norms))
         if block is description.solvent:
             weights = np.exp(description.solvent.order_log_prior)
@@ -29,12 +38,16 @@ def draw_fid(
             real[n_cos + 1 :] = imag[n_sin + 1 :] = 0
         is_cut = description.positive and block.may_be_positive
         amplitudes = np.where(own_phase, real + 1j * imag, np.abs(real) if is_cut else real)
-        white += amplitudes @ values
+        white = white + amplitudes @ values
 
-    if size := shared[slot.MISSHAPEN] * shared[slot.SHAPE_ERROR]:
+    if size := slot.shape_error(shared):
         areas = amplitudes[slot.amplitude_of_term(terms)] * terms[:, slot.WEIGHT]
         real, imag = rng.standard_normal((2, len(terms), len(differences())))
         weights = size * areas[:, None] * (real + 1j * imag) @ differences()
-        white += whitening.combine(departed(slot.poles(terms), observation.duration).ravel(), weights.ravel())
-    fid = whitening.as_fid(white[None] + whitening.draw_noise(np.array([sigma]), shared[[slot.RHO]], rng))
+        white += whitening.combine(
+            departed(slot.poles(terms), observation.duration).ravel(), weights.ravel()
+        )
+    fid = whitening.as_fid(
+        white[None] + whitening.draw_noise(np.array([sigma]), shared[[slot.RHO]], rng)
+    )
     return fid[0]

@@ -117,7 +117,7 @@ class Noise:
 
 def _finite(name: str, values: ArrayLike, dtype: type) -> NDArray:
     try:
-        array = np.asarray(values).astype(dtype, casting="same_kind")
+        array: NDArray = np.asarray(values).astype(dtype, casting="same_kind")
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if array.ndim != 1 or not np.isfinite(array).all():

@@ -155,7 +155,9 @@ def project_on_sinusoids(time: NDArray, poles: NDArray, values: NDArray) -> NDAr
     if not is_evenly_spaced(time):
         return np.exp(np.outer(poles.conj(), time)) @ values
     slow, fast = split_powers(poles.conj() * (time[-1] - time[0]) / (len(time) - 1), len(time))
-    blocks = np.pad(values, (0, slow.shape[1] * fast.shape[1] - len(time))).reshape(slow.shape[1], -1)
+    blocks = np.pad(values, (0, slow.shape[1] * fast.shape[1] - len(time))).reshape(
+        slow.shape[1], -1
+    )
     return np.exp(poles.conj() * time[0]) * (slow * (fast @ blocks.T)).sum(axis=1)
 
 

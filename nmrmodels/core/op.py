@@ -47,7 +47,9 @@ class MarginalLikelihood(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Sequence[list]) -> None:
         results = self.evaluate(*inputs[:2])
-        for cell, result in zip(output_storage, results if self.gradient else [results], strict=True):
+        for cell, result in zip(
+            output_storage, results if self.gradient else [results], strict=True
+        ):
             cell[0] = result
 
     def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
@@ -80,7 +82,7 @@ def _as_design(fields: Any) -> Design:
         fields[0].copy(), fields[1].copy(), fields[2].copy(), fields[3].copy(), fields[4].copy(),
         fields[5].copy(), fields[6].copy(), fields[7].copy(), fields[8].copy(), fields[9].copy(),
         fields[10].copy(), fields[11].copy(), fields[12].copy(), fields[13].copy(),
-        fields[14].copy(), fields[15].copy(), fields[16].copy(),
+        fields[14].copy(), fields[15].copy(), fields[16].copy(), fields[17].copy(),
         scalars[0], int(scalars[1]), int(scalars[2]), int(scalars[3]), scalars[4], scalars[5],
         scalars[6], int(scalars[7]), int(scalars[8]), bool(scalars[9]), bool(scalars[10]),
         bool(scalars[11]), bool(scalars[12]), bool(scalars[13]),

@@ -14,10 +14,13 @@ FREQUENCY, DECAY, GAUSSIAN, WEIGHT, STARTS_LINE, PHASE, DELAY, OWN_PHASE, BETA =
 N_FIELDS = 9
 
 # The head of `shared`. The size of the shape error is MISSHAPEN times SHAPE_ERROR.
-SIGMA, RHO, MISSHAPEN, SHAPE_ERROR = range(4)
-N_NOISE = 4
+SIGMA, RHO, MISSHAPEN, SHAPE_ERROR, SMOOTHNESS = range(5)
+N_NOISE = 5
 
-LEAST_UNMASKED = 1e-12  # of a line's energy under shape error; less is rounding
+
+def shape_error(shared: NDArray) -> NDArray:
+    """ε"""
+    return shared[..., MISSHAPEN] * shared[..., SHAPE_ERROR]
 
 
 def poles(terms: NDArray) -> NDArray:

@@ -58,7 +58,9 @@ class Periodogram:
             decay *= _DECAY_STEP
         self._maxima = np.hstack(found)
 
-    def above(self, least_gain: float, threshold: Callable[[NDArray, NDArray], NDArray]) -> "Periodogram":
+    def above(
+        self, least_gain: float, threshold: Callable[[NDArray, NDArray], NDArray]
+    ) -> "Periodogram":
         """Only the maxima whose gain also exceeds ``threshold(frequency, decay)``."""
         kept, maxima = copy(self), self._maxima[:, self._maxima[2] > least_gain]
         kept._maxima = maxima[:, maxima[2] > threshold(*maxima[:2])]

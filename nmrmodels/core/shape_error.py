@@ -19,26 +19,41 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from nmrmodels.core import parameters as slot
 from nmrmodels.core.first_fit import Peaks, widths
-from nmrmodels.core.parameters import LEAST_UNMASKED
 from nmrmodels.core.whitening import Whitening
 
 LARGEST = 0.3  # of ε: beyond it a peak is better described as several
 
-# The grid, in half-widths. Real peaks need all of these scales; between them they hold shims,
-# humps and unresolved couplings. Spinning sidebands and satellites lie further out, and are lines.
+# The grid, in half-widths. Shifts are in units of the two widths together.
 _WIDTHS = 0.25 * 2.5 ** np.arange(6)
 _SPACING = 1.3  # of a departure's own widths, which leaves no smooth shape between two
-_FALL_OFF, _REACH = 1.5, 4.5  # of both widths together: where v has halved, and where it ends
-
-# Real peaks have principal components of size s²/(s² + knee²) + roughness·s/√(1 + s²/knee²),
-# where s is the grid's own: the few smoothest are alike, and the rest fall off steeply.
-_KNEE, _ROUGHNESS = 0.08, 0.7
-# Their wings differ most from a Lorentzian's, as a Voigt line's do. For each of the widths, this
-# much more area may go to an unshifted line.
-_WINGS = np.array([0, 0, 5, 5, 4, 1.5])
+_SHIFTS = (0.01, 0.8, 1.6, 2.8, 4.5)  # spinning sidebands and satellites lie further out, as lines
+# The weights v by width and shift. They are the rounded empirical-Bayes estimates from 14 peaks
+# and multiplets of eight data sets. The unshifted ones are raised by half, for heavier tails, and
+# the farthest are cut, lest they hide satellites.
+_WEIGHTS = np.array([
+    [0.15, 0.05, 0.02, 0.005, 0.001],
+    [8.0, 4.5, 0.2, 0.05, 0.005],
+    [45.0, 6.0, 0.8, 0.35, 0.05],
+    [16.0, 0.0, 1.0, 0.6, 0.2],
+    [6.0, 0.0, 1.0, 0.2, 0.0],
+    [1.5, 0.0, 0.0, 0.0, 0.0],
+])  # fmt: skip
+_DISPLACEMENT = 0.5  # half-widths at ε = 1, as between a skewed peak's top and its centre
+_SLOPE_STEP = 0.15  # half-widths to each of the two lines whose difference stands for t·exp(p·t)
 # Of a peak, the most that any one component may be. More, and it could stand in for the line.
-_CEILING = 0.12
+_CEILING = 0.08
+_SMOOTH = 0.4  # of a peak at ε = 1; smoothness leaves larger components as they are
+
+# A peak's own ε is pulled to the typical one by this many components' worth. A peak that is worse
+# gets a little more than its estimate, since too little costs a false line.
+_PULL, _GENEROSITY, _MOST_RELATIVE = 2.0, 1.5, 3.0
+_FIXED_POINT_STEPS = 6
+
+# A peak below this share of the strongest is left exact, unless it is strong in itself. Its line
+# costs much evidence beside the strong ones, and shape error of its own could take its place.
+_MINOR, _ALWAYS_STRONG = 0.02, 200.0
 
 _DETECTABLE = 10.0  # σ at ε = 1; a smaller component is under the noise at any usual ε
 _RIDGE = 1e-9  # relative; it keeps the weights on a few sinusoids from growing huge and cancelling
@@ -50,44 +65,65 @@ _MOST_COMPONENTS = 600  # each costs a product with every line, at every move
 class ShapeError:
     """Functions ``matrix @ exp(poles·t)`` that are orthonormal once whitened.
 
-    Both parts of a function's complex amplitude have the prior Normal(0, (σ·`spreads`)²), which is
-    ε times its size until that nears its ceiling.
+    Both parts of a function's complex amplitude have the prior Normal(0, (σ·spread)²). The spread
+    is ε·size·roughness^smoothness, until that nears its ceiling.
     """
 
     whitening: Whitening
     peaks: Peaks
+    scales: NDArray
     poles: NDArray
     matrix: NDArray
     sizes: NDArray
     ceilings: NDArray
+    roughness: NDArray
 
     @classmethod
-    def around(cls, peaks: Peaks, whitening: Whitening) -> "ShapeError":
-        observation = whitening.observation
-        poles, blocks = [np.zeros(0, complex)], [np.zeros((0, 0), complex)]
-        for own, strength in zip(departed(peaks.poles, observation.duration), peaks.strengths, strict=True):
-            gram = whitening.gram(own)
-            # The real part of a sinusoid has half its energy.
-            amplitude = strength / np.sqrt(gram[0, 0].real / (1 + observation.is_real))
-            kept, matrix = _compressed(_principal(amplitude * differences(), gram)[0], gram)
-            poles.append(own[kept])
-            blocks.append(matrix)
+    def of(
+        cls, peaks: Peaks, whitening: Whitening, white: NDArray, nuisance: NDArray
+    ) -> "ShapeError":
+        """For a first fit of whitened data, beside the `nuisance` functions."""
+        is_strong = peaks.strengths > min(_ALWAYS_STRONG, _MINOR * peaks.strengths.max(initial=0))
+        minor = peaks.poles[~is_strong]
+        strong, steps = (
+            peaks.take(is_strong),
+            _SLOPE_STEP * widths(minor, whitening.observation.duration),
+        )
+        nuisance = np.vstack(
+            [nuisance, whitening.sinusoids(np.append(minor - steps, minor + steps))]
+        )
+        return cls.around(strong, whitening, _relative_misfits(strong, whitening, white, nuisance))
+
+    @classmethod
+    def around(
+        cls, peaks: Peaks, whitening: Whitening, scales: NDArray | None = None
+    ) -> "ShapeError":
+        """`scales` are each peak's own factor on ε."""
+        scales = np.ones(len(peaks.poles)) if scales is None else scales
+        poles, blocks = _by_peak(peaks.poles, peaks.strengths * scales, whitening)
+        matrix, sizes, vectors = _principal(block_diag(*blocks), whitening.gram(poles))
         strengths = np.repeat(peaks.strengths, [len(block) for block in blocks[1:]])
-        matrix, sizes, vectors = _principal(block_diag(*blocks), whitening.gram(every := np.concatenate(poles)))
-        ceilings = _CEILING * np.sqrt(strengths**2 @ np.abs(vectors) ** 2)
-        return cls(whitening, peaks, every, matrix / sizes[:, None], sizes, ceilings)
+        strengths = np.sqrt(strengths**2 @ np.abs(vectors) ** 2)
+        roughness = np.minimum(sizes / (_SMOOTH * strengths), 1)
+        return cls(
+            whitening,
+            peaks,
+            scales,
+            poles,
+            matrix / sizes[:, None],
+            sizes,
+            _CEILING * strengths,
+            roughness,
+        )
 
-    def spreads(self, size: float) -> NDArray:
-        """The prior's standard deviations over σ, at this ε."""
-        return size * self.sizes / np.hypot(1, size * self.sizes / self.ceilings)
+    def spreads(self, shared: NDArray) -> NDArray:
+        """The prior's standard deviations over σ, at the noise's parameters."""
+        plain = slot.shape_error(shared) * self.sizes * self.roughness ** shared[slot.SMOOTHNESS]
+        return plain / np.hypot(1, plain / self.ceilings)
 
-    def unmasked(self, white: NDArray, size: float) -> NDArray:
-        """What is left of each signal's energy once it is whitened for the shape error too."""
-        return np.maximum(1 - np.abs(white @ self.functions.conj().T) ** 2 @ self.shares(size) / np.maximum(np.linalg.norm(white, axis=1) ** 2, 1e-300), LEAST_UNMASKED)
-
-    def shares(self, size: float) -> NDArray:
+    def shares(self, shared: NDArray) -> NDArray:
         """The shape error's share of the variance along each function."""
-        return 1 / (1 + self.spreads(size) ** -2.0)
+        return 1 - 1 / (1 + self.spreads(shared) ** 2)
 
     @cached_property
     def functions(self) -> NDArray:
@@ -101,9 +137,77 @@ class ShapeError:
         """Σ conj(function)·white for each function."""
         return self.matrix.conj() @ self.whitening.project(self.poles, white)
 
+    def overlaps(self, poles: NDArray) -> NDArray:
+        """`project` of each whitened sinusoid, over (function, sinusoid)."""
+        if self.whitening.has_closed_form:
+            return self.matrix.conj() @ self.whitening.gram(self.poles, poles)
+        return self.functions.conj() @ self.whitening.sinusoids(poles).T
+
     def combine(self, weights: NDArray) -> NDArray:
         """Σ weight·function"""
+        if not self.whitening.has_closed_form:
+            return weights @ self.functions
         return self.whitening.combine(self.poles, weights @ self.matrix)
+
+
+def _relative_misfits(
+    peaks: Peaks, whitening: Whitening, white: NDArray, nuisance: NDArray
+) -> NDArray:
+    """For each peak, how much further than the typical one it is from a Lorentzian.
+
+    One ε for all would suit the typical peak, and leave the worst to be fitted by further lines.
+    These are MacKay's fixed-point estimates of each one's own ε, beside free Lorentzians.
+    """
+    if len(peaks.poles) < 2:
+        return np.ones(len(peaks.poles))
+    poles, blocks = _by_peak(peaks.poles, peaks.strengths, whitening)
+    steps = _SLOPE_STEP * widths(peaks.poles, whitening.observation.duration)
+    lines = np.concatenate([peaks.poles, peaks.poles - steps, peaks.poles + steps])
+    poles, owner = (
+        np.append(poles, lines),
+        np.repeat(np.arange(len(blocks) - 1), [len(x) for x in blocks[1:]]),
+    )
+    gram, basis = whitening.gram(poles), np.linalg.qr(nuisance.T).Q.T
+    white = white - (basis.conj() @ white) @ basis
+    crossed = np.reshape([whitening.project(poles, row) for row in basis], (len(basis), len(poles)))
+    sizes = np.tile(peaks.strengths, 3) / np.sqrt(np.diag(gram).real[-len(lines) :])
+    mean, slope = (
+        np.eye(len(steps)) * sizes[: len(steps)],
+        np.eye(len(steps)) * sizes[: len(steps)] / _SLOPE_STEP,
+    )
+    matrix = block_diag(*blocks, np.block([[mean, 0 * mean, 0 * mean], [0 * mean, slope, -slope]]))
+    gram = matrix.conj() @ (gram - crossed.T @ crossed.conj()) @ matrix.T
+    pulls, own = matrix.conj() @ whitening.project(poles, white), np.full(len(steps), LARGEST / 3)
+    for _ in range(_FIXED_POINT_STEPS):
+        spreads = np.append(own[owner], np.ones(2 * len(steps)))
+        inverse = np.linalg.inv(np.eye(len(gram)) + gram * np.outer(spreads, spreads))
+        drawn = inverse @ (spreads * pulls)
+        variance = (np.vdot(white, white) - np.vdot(spreads * pulls, drawn)).real / len(white)
+        squares = np.bincount(
+            owner, np.abs(drawn * spreads)[: len(owner)] ** 2 / abs(variance), len(own)
+        )
+        freedom = np.bincount(owner, 1 - np.diag(inverse).real[: len(owner)], len(own))
+        typical = np.exp(
+            freedom @ np.log(squares / (freedom + 1e-300) + 1e-12) / (freedom.sum() + 1e-300)
+        )
+        own = np.sqrt((squares + _PULL * typical) / (freedom + _PULL))
+    return np.clip((own / np.sqrt(typical)) ** _GENEROSITY, 1, _MOST_RELATIVE)
+
+
+def _by_peak(
+    poles: NDArray, strengths: NDArray, whitening: Whitening
+) -> tuple[NDArray, list[NDArray]]:
+    """Sinusoids, then an empty block and each peak's principal components as their weights."""
+    observation = whitening.observation
+    kept_poles, blocks = [np.zeros(0, complex)], [np.zeros((0, 0), complex)]
+    for own, strength in zip(departed(poles, observation.duration), strengths, strict=True):
+        gram = whitening.gram(own)
+        # The real part of a sinusoid has half its energy.
+        amplitude = strength / np.sqrt(gram[0, 0].real / (1 + observation.is_real))
+        kept, matrix = _compressed(_principal(amplitude * differences(), gram)[0], gram)
+        kept_poles.append(own[kept])
+        blocks.append(matrix)
+    return np.concatenate(kept_poles), blocks
 
 
 def departed(poles: NDArray, duration: float) -> NDArray:
@@ -118,28 +222,29 @@ def differences() -> NDArray:
 
 @cache
 def _grid() -> tuple[NDArray, NDArray]:
-    deltas, weights = [np.zeros(1)], []
-    for width in _WIDTHS:
-        count = int(_REACH * (1 + width) / (_SPACING * width))
+    deltas, weights = [np.array([0, _SLOPE_STEP, -_SLOPE_STEP])], []
+    for width, own in zip(_WIDTHS, _WEIGHTS, strict=True):
+        count = int(_SHIFTS[-1] * (1 + width) / (_SPACING * width))
         shifts = _SPACING * width * np.arange(-count, count + 1)
-        deltas.append(1 - width + 1j * shifts)
-        # Each width may change the peak's height alike, however finely it is spaced.
-        weights.append(width / np.sqrt(1 + width) / (1 + (shifts / (_FALL_OFF * (1 + width))) ** 2))
+        own = own[np.digitize(np.abs(shifts) / (1 + width), _SHIFTS, right=True)]
+        deltas.append(1 - width + 1j * shifts[own > 0])
+        weights.append(own[own > 0])
     delta, weight = np.concatenate(deltas), np.concatenate(weights)
     gram, along = 2 / (2 - delta.conj()[:, None] - delta), 2 / (2 - delta)  # for the line exp(−t)
-    matrix = np.column_stack([-weight, np.diag(weight)]) / np.linalg.norm(weight)
-    variances, vectors = np.linalg.eigh(matrix @ gram @ matrix.T)
-    sizes = np.sqrt(np.maximum(variances, 0) / variances.max())
-    matrix = (sizes / (sizes**2 + _KNEE**2) + _ROUGHNESS / np.hypot(1, sizes / _KNEE))[:, None] * (vectors.T @ matrix)
-    matrix /= np.sqrt(variances.max())
+    matrix, across = (
+        np.column_stack([-weight, np.zeros((len(weight), 2)), np.diag(weight)]),
+        along**2 - along,
+    )
 
-    unshifted = np.eye(len(delta))[1:][delta[1:].imag == 0] - np.eye(len(delta))[0]
-    matrix = np.vstack([matrix, _WINGS[:, None] * unshifted])
+    # A plain shift or broadening is left to the line, whose frequency and decay so remain those of
+    # the closest Lorentzian. How far that is from the true line is a component of its own.
+    slope = (np.eye(len(delta))[1] - np.eye(len(delta))[2]) / (2 * _SLOPE_STEP)
+    matrix = matrix - np.outer(matrix @ across / (slope @ across), slope)
 
     # The energy that neither the line nor its derivative accounts for.
-    explained = np.abs(matrix @ along) ** 2 + np.abs(matrix @ (along**2 - along)) ** 2
+    explained = np.abs(matrix @ along) ** 2 + np.abs(matrix @ across) ** 2
     energy = np.trace(matrix.conj() @ gram @ matrix.T).real - explained.sum()
-    return delta, matrix / np.sqrt(2 * energy)
+    return delta, np.vstack([matrix / np.sqrt(energy), _DISPLACEMENT * slope]) / np.sqrt(2)
 
 
 def _compressed(matrix: NDArray, gram: NDArray) -> tuple[list[int], NDArray]:
@@ -149,7 +254,8 @@ def _compressed(matrix: NDArray, gram: NDArray) -> tuple[list[int], NDArray]:
     """
     others, products = matrix[:, 1:], gram[1:, 1:] - gram[:1, 1:] - gram[1:, :1] + gram[0, 0]
     products = products + np.diag(_RIDGE * np.diag(gram)[1:].real)
-    rest, links, kept = products, products @ others.T, []
+    rest, links = products, products @ others.T
+    kept: list[int] = []
     while np.vdot(others.T, links).real > _DETECTABLE**2:  # a Cholesky factor, pivoted on the gain
         if len(kept) > len(rest) / 2:
             return list(range(len(gram))), matrix

@@ -14,7 +14,12 @@ from scipy.linalg import solve_triangular
 from scipy.signal import lfilter, lfiltic
 
 from nmrmodels.core.noise import Noise
-from nmrmodels.core.observation import Observation, geometric_sums, project_on_sinusoids, sum_sinusoids
+from nmrmodels.core.observation import (
+    Observation,
+    geometric_sums,
+    project_on_sinusoids,
+    sum_sinusoids,
+)
 
 _SPECTRUM_POINTS = 4096  # of the quadrature that gives the noise's covariance at uneven times
 
@@ -142,14 +147,16 @@ class Whitening:
         values = np.exp(np.outer(poles, time[0] + self.observation.dwell * np.arange(count + 1)))
         return values[:, :count] @ self._head.T, values @ self.filters[-1, ::-1]
 
-    def gram(self, poles: NDArray) -> NDArray:
-        """Σ conj(a)·b for each pair of whitened sinusoids."""
+    def gram(self, poles: NDArray, others: NDArray | None = None) -> NDArray:
+        """Σ conj(a)·b for each pair of whitened sinusoids, with b from `others` if given."""
+        others = poles if others is None else others
         if not self.has_closed_form:
             values = self.sinusoids(poles)
-            return values.conj() @ values.T
-        (heads, tails), steps = self.heads_and_tails(poles), poles * self.observation.dwell
-        sums = geometric_sums(steps.conj()[:, None] + steps, self.observation.size - heads.shape[1])
-        return np.outer(tails.conj(), tails) * sums + heads.conj() @ heads.T
+            return values.conj() @ (values if others is poles else self.sinusoids(others)).T
+        (heads, tails), (other_heads, other_tails) = map(self.heads_and_tails, (poles, others))
+        steps = np.add.outer(poles.conj(), others) * self.observation.dwell
+        sums = geometric_sums(steps, self.observation.size - heads.shape[1])
+        return np.outer(tails.conj(), other_tails) * sums + heads.conj() @ other_heads.T
 
     def project(self, poles: NDArray, white: NDArray) -> NDArray:
         """Σ conj(a)·white for each whitened sinusoid a."""
@@ -161,7 +168,9 @@ class Whitening:
         """Σ weight·exp(pole·t), whitened."""
         if not self.has_closed_form:
             return weights @ self.sinusoids(poles)
-        return self.weigh(sum_sinusoids(self.observation.time, weights[None], poles[None], np.zeros(0))[0])
+        return self.weigh(
+            sum_sinusoids(self.observation.time, weights[None], poles[None], np.zeros(0))[0]
+        )
 
     @property
     def _is_filtered(self) -> bool:
@@ -169,7 +178,7 @@ class Whitening:
 
     @cached_property
     def _head(self) -> NDArray:
-        """The matrix that whitens the samples that have too few before them for the whole filter."""
+        """The matrix that whitens the samples with too few before them for the whole filter."""
         count = len(self.filters) - 1
         if count >= self.observation.size:
             raise ValueError("the noise's autoregression is longer than the FID")

@@ -32,7 +32,9 @@ class Counts:
     probability_error: float = 0.0
 
 
-def jump_between_counts(tables: Tables, search: Search, mode: Mode, chains: Chains) -> Counts | None:
+def jump_between_counts(
+    tables: Tables, search: Search, mode: Mode, chains: Chains
+) -> Counts | None:
     """Ratios of evidences from reversible-jump chains, tied to one evidence by bridge sampling.
 
     None if the tables of the priors turn out too coarse where the posterior lies.

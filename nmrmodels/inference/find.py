@@ -105,8 +105,12 @@ def _find(
         _refuse_priors_by_line(priors)
     log_prior = log_prior_of_counts("n_lines", declared, np.arange(max_lines + 1))
     build = lines_model if solvent is None else partial(solvent_model, solvent=solvent)
-    model_with, search, mode = _search(partial(build, fid, **options), _without_gaps(log_prior), chains)
-    found = _jump(model_with, search, mode, chains) or sample_each_count(model_with, log_prior, len(mode.lines), chains)
+    model_with, search, mode = _search(
+        partial(build, fid, **options), _without_gaps(log_prior), chains
+    )
+    found = _jump(model_with, search, mode, chains) or sample_each_count(
+        model_with, log_prior, len(mode.lines), chains
+    )
 
     table = _count_table(found, search.screened, log_prior)
     probability, groups = table["probability"].values, {"order": table}
@@ -114,47 +118,85 @@ def _find(
     for count in sorted(found.draws, key=lambda count: count != best):
         if count == best or probability[count] >= _WORTH_KEEPING:
             (recovered,) = describe(*found.draws[count], chains)
-            recovered.groups |= evidence_group(found.log_evidence[count] + found.chain_scatter, found.error[count])
+            if options["shape_error"] == "auto" and "shape_error" not in (
+                posterior := recovered.groups["posterior"]
+            ):
+                posterior["shape_error"] = 0 * posterior["sigma"]
+            recovered.groups |= evidence_group(
+                found.log_evidence[count] + found.chain_scatter, found.error[count]
+            )
             if count == best:
                 shown = recovered
             else:
                 groups |= {f"{name}_n{count}": group for name, group in recovered.groups.items()}
     shown.messages += _count_messages(probability, found, log_prior, declared)
-    settings = {"method": "find_resonances", "draws": chains.draws, "chains": chains.count, "max_lines": max_lines}
+    settings = {
+        "method": "find_resonances",
+        "draws": chains.draws,
+        "chains": chains.count,
+        "max_lines": max_lines,
+    }
     result = as_result(found.draws[best][0], [shown], groups, chains.seed, **settings)
     notes = [] if "noise" in options else describe_noise(model_with.keywords["noise"])
-    return add_notes(result, [f"{note} To override that, give noise=nm.Noise(...)." for note in notes])
+    return add_notes(
+        result, [f"{note} To override that, give noise=nm.Noise(...)." for note in notes]
+    )
 
 
-def _search(model_with: partial, log_count_prior: NDArray, chains: Chains) -> tuple[partial, Search, Mode]:
-    """The best mode, with the search that found it, and the model with its noise settled."""
+def _search(
+    model_with: partial, log_count_prior: NDArray, chains: Chains
+) -> tuple[partial, Search, Mode]:
+    """The best mode, with the search that found it, and the model that the data call for.
 
-    def run(noise: Noise, start: Mode | None = None) -> tuple[partial, Search, Mode]:
-        settled = partial(model_with, noise=noise)
-        if not Tables.describe(target := Target.of(settled(2), any_count=True)):
+    The noise and whether there is shape error are settled here, and stored with the result.
+    """
+
+    def run(build: partial, start: NDArray | None = None) -> tuple[partial, Search, Mode]:
+        if not Tables.describe(target := Target.of(build(2), any_count=True)):
             # The search needs independent lines, but then only says which count to sample first.
-            plain = {k: v for k, v in options["priors"].items() if isinstance(v, Variable | int | float)}
-            target = Target.of(settled(2, priors=plain), any_count=True)
+            plain = {
+                k: v
+                for k, v in (options.get("priors") or {}).items()
+                if isinstance(v, Variable | int | float)
+            }
+            target = Target.of(build(2, priors=plain), any_count=True)
         search = Search(target, chains.rng, log_count_prior)
-        fits = start is not None and start.structure.model.n_shared == target.model.n_shared
-        return settled, search, search.best(start.point if start and fits else None)
+        # Another noise may call for another number of terms in the envelope.
+        fits = (
+            start is not None
+            and len(start) - len(mode.lines) * target.model.per_line == target.model.n_shared
+        )
+        return build, search, search.best(start if fits else None)
 
     options = model_with.keywords
     if "noise" in options:
-        return run(options["noise"])
-    plain = Measurement.of(model_with.args[0], options["region"], options.get("unit", "Hz"), None)
-    time, region = plain.whitening.observation.time, plain.whitening.observation.region
-    region = None if options.get("noise_sample") is not None else region  # the sample has no region
-    first = run(noise := guess_noise(time, plain.fid.values, region))
-    if region != plain.whitening.observation.region or first[2].fit.parts[0].is_exact:
-        return first
-    revised = revise_noise(noise, time, first[2].fit.parts[0].noise_fid, region)
-    return first if revised == noise else run(revised, first[2])
+        build, search, mode = run(model_with)
+    else:
+        fid = (
+            plain := Measurement.of(
+                model_with.args[0], options["region"], options.get("unit", "Hz"), None
+            )
+        ).fid
+        time, region = fid["time"].values, plain.whitening.observation.region
+        has_sample = options.get("noise_sample") is not None  # which has the whole sweep's colour
+        noise = guess_noise(time, fid.values, None if has_sample else region)
+        build, search, mode = run(partial(model_with, noise=noise))
+        if not ((region and has_sample) or mode.fit.parts[0].is_exact):
+            revised = revise_noise(noise, time, mode.fit.parts[0].noise_fid, region)
+            if revised != noise:
+                build, search, mode = run(partial(model_with, noise=revised), mode.point)
+    if (exact := search.without_shape_error(mode)) is not None:
+        screened, (build, search, mode) = search.screened, run(partial(build, shape_error=0), exact)
+        search.screened = screened | search.screened
+    return build, search, mode
 
 
 def _jump(model_with: partial, search: Search, mode: Mode, chains: Chains) -> Counts | None:
     """None unless the chains that jump between counts sample each count's own model."""
-    searched, tables = search.target.model, Tables(search.target, cast(NDArray, search.log_count_prior))
+    searched, tables = (
+        search.target.model,
+        Tables(search.target, cast(NDArray, search.log_count_prior)),
+    )
 
     def is_own_model(points: NDArray) -> bool:
         if not (count := searched.n_lines(points.shape[1])):
@@ -165,13 +207,23 @@ def _jump(model_with: partial, search: Search, mode: Mode, chains: Chains) -> Co
         return all(map(np.allclose, own.parameters(points), searched.parameters(points)))
 
     # A function may build another prior for each count, which no one count's graph shows.
-    is_built = any(not isinstance(x, Variable | int | float) for x in (model_with.keywords.get("priors") or {}).values())
+    is_built = any(
+        not isinstance(x, Variable | int | float)
+        for x in (model_with.keywords.get("priors") or {}).values()
+    )
     if is_built and not Tables.describe(Target.of(model_with(2), any_count=True)):
         return None
-    if not (tables.can_jump() and tables.hold_at(np.vstack([mode.point, mode.structure.centre(len(mode.point))]))):
+    if not (
+        tables.can_jump()
+        and tables.hold_at(np.vstack([mode.point, mode.structure.centre(len(mode.point))]))
+    ):
         return None
     found = jump_between_counts(tables, search, mode, chains)
-    if found and is_built and not all(is_own_model(np.concatenate(x)) for _, x in found.draws.values()):
+    if (
+        found
+        and is_built
+        and not all(is_own_model(np.concatenate(x)) for _, x in found.draws.values())
+    ):
         return None
     return found
 

@@ -46,11 +46,23 @@ def frequency_posterior(
     default = np.linspace(low, high, 8 * round((high - low) * np.ptp(time)), endpoint=False)
     grid = default if frequency is None else _checked_grid("frequency", frequency)
     description = Description(
-        values=fid.values, whitening=measurement.whitening, correlated=rho != 0, integrate_sigma=sigma is None
+        values=fid.values,
+        whitening=measurement.whitening,
+        correlated=rho != 0,
+        integrate_sigma=sigma is None,
     )
-    shared, terms = np.zeros((len(grid), description.n_shared)), np.zeros((len(grid), 1, slot.N_FIELDS))
+    shared, terms = (
+        np.zeros((len(grid), description.n_shared)),
+        np.zeros((len(grid), 1, slot.N_FIELDS)),
+    )
     shared[:, [slot.SIGMA, slot.RHO]] = sigma or 0.0, rho
-    terms[..., [slot.WEIGHT, slot.STARTS_LINE, slot.OWN_PHASE, slot.DECAY, slot.BETA]] = 1, 1, 1, decay, _FLAT_BETA
+    terms[..., [slot.WEIGHT, slot.STARTS_LINE, slot.OWN_PHASE, slot.DECAY, slot.BETA]] = (
+        1,
+        1,
+        1,
+        decay,
+        _FLAT_BETA,
+    )
     terms[:, 0, slot.FREQUENCY] = grid
     values = solver_for(description).log_likelihood(shared, terms)
     values -= logsumexp(values, b=np.gradient(grid))
@@ -81,13 +93,17 @@ def posterior_grid(model: pm.Model, grids: Mapping[str, ArrayLike]) -> xr.DataAr
     point = target.labelled(best_mode(search)[0].point[None], search.rng)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     at_mode = target.model.named_values(relabel(target, point))
-    values = {rv.name: np.repeat(at_mode[rv.name], mesh[0].size, axis=0) for rv in target.model.variables}
+    values = {
+        rv.name: np.repeat(at_mode[rv.name], mesh[0].size, axis=0) for rv in target.model.variables
+    }
     for (name, index), grid in zip(places, mesh, strict=True):
         values[name].reshape(grid.size, -1)[:, index] = grid.ravel()
     points = target.model.points_from(values, mesh[0].size)
     parameters = target.model.parameters(points)
     log_prior = parameters.log_prior - target.model.log_jacobian(points)
-    log_posterior = np.nan_to_num(log_prior + target.log_likelihood(parameters), nan=-np.inf, neginf=-np.inf)
+    log_posterior = np.nan_to_num(
+        log_prior + target.log_likelihood(parameters), nan=-np.inf, neginf=-np.inf
+    )
     return xr.DataArray(
         log_posterior.reshape(mesh[0].shape) - log_posterior.max(), axes, name="log_posterior"
     )
@@ -109,8 +125,13 @@ def ratio_closed_form(
     products and S the sum of squares. It is too narrow where the lines overlap; `ratio_model`
     gives the full posterior. The default grid `ratio` spans the peak.
     """
-    target = Target.of(ratio_model(fid, numerator, denominator, noise_sample=noise_sample, unit=unit))
-    mode, description = best_mode(Search(target, np.random.default_rng(0)))[0], target.parts[0].marginal.description
+    target = Target.of(
+        ratio_model(fid, numerator, denominator, noise_sample=noise_sample, unit=unit)
+    )
+    mode, description = (
+        best_mode(Search(target, np.random.default_rng(0)))[0],
+        target.parts[0].marginal.description,
+    )
     terms, coordinate = mode.fit.terms, target.structure.moves_terms[:, 0, slot.WEIGHT].argmax()
     if ratio is None:
         best, relative_sd = terms[0, slot.WEIGHT], mode.covariance[coordinate, coordinate] ** 0.5
@@ -139,7 +160,8 @@ def _locate(function: ModelFunction, text: str) -> tuple[str, int]:
     """The free variable and the flat index that a name such as ``frequency[a]`` means."""
     name, _, label = text.removesuffix("]").partition("[")
     shapes = {
-        key: value.shape[1:] for key, value in function.named_values(function.prior_draws[:1]).items()
+        key: value.shape[1:]
+        for key, value in function.named_values(function.prior_draws[:1]).items()
     }
     free = [rv.name for rv in function.variables]
     if name not in free:
@@ -148,7 +170,9 @@ def _locate(function: ModelFunction, text: str) -> tuple[str, int]:
         )
     size, dims = int(np.prod(shapes[name])), function.model.named_vars_to_dims.get(name, (None,))
     indices = {str(index): index for index in range(size)} | ({"": 0} if size == 1 else {})
-    indices |= {str(key): index for index, key in enumerate(function.model.coords.get(dims[0]) or ())}
+    indices |= {
+        str(key): index for index, key in enumerate(function.model.coords.get(dims[0]) or ())
+    }
     if label not in indices:
         raise ValueError(f"name one element of {name!r}, such as {name}[{list(indices)[-1]}]")
     return name, indices[label]

@@ -27,8 +27,13 @@ def relabel(target: Target, points: NDArray, by: str = "kind") -> NDArray:
     if by == "kind" and not structure.any_count and not structure.couples_lines and lines:
         meet = [[a.overlaps(b) and a.is_single and b.is_single for a in lines] for b in lines]
         count, cluster = connected_components(np.array(meet))
-        for members in ([x for x, own in zip(lines, cluster, strict=True) if own == i] for i in range(count)):
-            if len({x.kind for x in members}) > 1 and len({len(x.coordinates) for x in members}) == 1:
+        for members in (
+            [x for x, own in zip(lines, cluster, strict=True) if own == i] for i in range(count)
+        ):
+            if (
+                len({x.kind for x in members}) > 1
+                and len({len(x.coordinates) for x in members}) == 1
+            ):
                 points = _in_window_order(target, points, members)
     return points
 
@@ -39,14 +44,21 @@ def _in_window_order(target: Target, points: NDArray, lines: list[Line]) -> NDAr
     if not ((shares > _TRADING).sum(axis=1) > 1).any():
         return points
     rank = np.argsort(np.argsort([sum(line.reach) for line in lines]))
-    labels = linear_sum_assignment(shares + _FOR_WINDOW_ORDER * (rank == np.arange(len(lines))[:, None]), maximize=True)[1]
+    labels = linear_sum_assignment(
+        shares + _FOR_WINDOW_ORDER * (rank == np.arange(len(lines))[:, None]), maximize=True
+    )[1]
     sources = matched[:, np.argsort(labels)]
     moved = model.points_with(_permuted(model.values_at(points), lines, sources), points)
     before, after = (model.parameters(x) for x in (points, moved))
     terms = np.array([line.terms for line in lines])
     expected = np.take_along_axis(before.terms[:, terms], sources[..., None, None], axis=1)
     with np.errstate(invalid="ignore"):
-        change = after.log_prior - model.log_jacobian(moved) - before.log_prior + model.log_jacobian(points)
+        change = (
+            after.log_prior
+            - model.log_jacobian(moved)
+            - before.log_prior
+            + model.log_jacobian(points)
+        )
     is_same = np.isclose(after.terms[:, terms], expected, 1e-9, 1e-9).all(axis=(1, 2, 3))
     return np.where((is_same & (np.abs(change) < 1e-7))[:, None], moved, points)
 
@@ -58,7 +70,9 @@ def _permuted(points: NDArray, lines: list[Line], sources: NDArray) -> NDArray:
 
 
 def _matched(target: Target, points: NDArray, lines: list[Line]) -> NDArray:
-    terms = target.model.parameters(points).terms[:, np.array([x.terms for x in lines])].mean(axis=2)
+    terms = (
+        target.model.parameters(points).terms[:, np.array([x.terms for x in lines])].mean(axis=2)
+    )
     duration = target.parts[lines[0].parts[0]].marginal.description.observation.duration
     return match_lines(terms[..., slot.FREQUENCY], slot.half_widths(terms, duration))
 

@@ -43,18 +43,24 @@ def laplace(
             "The posterior is far from Gaussian, so this estimate is rough. Use nm.sample."
         )
     for found, estimate in zip(recovered, estimates, strict=True):
-        found.groups["estimate"] = estimate.groups["posterior"].squeeze(["chain", "draw"], drop=True)
+        found.groups["estimate"] = estimate.groups["posterior"].squeeze(
+            ["chain", "draw"], drop=True
+        )
     merits = np.array([search.merit(other) for other in modes])
     volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * root)[1] + log_sum_exp(merits - merits[0])
     evidence = evidence_group(np.array([mode.log_density + volume + mode.log_copies]), np.nan)
-    return announce(as_result(target, recovered, evidence, chains.seed, method="laplace", draws=draws))
+    return announce(
+        as_result(target, recovered, evidence, chains.seed, method="laplace", draws=draws)
+    )
 
 
 def best_mode(search: Search) -> tuple[Mode, list[Mode]]:
     """The best mode, found precisely and with every line placed; and all modes of the search."""
     mode = (modes := search.modes())[0]
     for index in sorted(mode.problem.absent):
-        mode = place(mode, Room(mode.problem.including(index), mode.point, [mode.lines[index]]), search.rng)
+        mode = place(
+            mode, Room(mode.problem.including(index), mode.point, [mode.lines[index]]), search.rng
+        )
     return climb(mode.problem, mode.point, tolerance=1e-5), modes
 
 

@@ -27,9 +27,17 @@ def describe_priors(model: pm.Model | None = None) -> str:
         low, high = np.quantile(draws[rv.name], [0.025, 0.975])
         rows.append((rv.name, f"~ {title}({text}), mostly {low:.3g} to {high:.3g}"))
     rows += [(data.name, f"= {_numbers(data.get_value())}") for data in model.data_vars]
-    rows += [(rv.name, "is ordered") for rv, own in function.coordinates.items() if any(np.isin(x, own).all() for x in function.ordered)]
+    rows += [
+        (rv.name, "is ordered")
+        for rv, own in function.coordinates.items()
+        if any(np.isin(x, own).all() for x in function.ordered)
+    ]
     names = [part.marginal.name for part in function.parts]
-    rows += [(x.name, "is a Potential") for x in model.potentials if x.name not in map(model.name_for, names)]
+    rows += [
+        (x.name, "is a Potential")
+        for x in model.potentials
+        if x.name not in map(model.name_for, names)
+    ]
     for part in function.parts:
         prefix = f"{part.marginal.name}_" * (len(names) > 1)
         rows += [(prefix + name, text) for name, text in part.marginal.description.assumptions()]
@@ -48,8 +56,14 @@ def prior_predictive(
     function, rng = ModelFunction(pm.modelcontext(model)), np.random.default_rng(random_seed)
     if len(function.parts) > 1:
         raise ValueError("FIDs can be drawn from a model with one marginal, and this has several")
-    marginal, (_, shared, terms) = function.parts[0].marginal, function.parameters(function.draw_from_prior(draws, rng))
-    values = [draw_fid(marginal.description, *pair, sigma, rng) for pair in zip(shared, terms, strict=True)]
+    marginal, (_, shared, terms) = (
+        function.parts[0].marginal,
+        function.parameters(function.draw_from_prior(draws, rng)),
+    )
+    values = [
+        draw_fid(marginal.description, *pair, sigma, rng)
+        for pair in zip(shared, terms, strict=True)
+    ]
     return marginal.fid.expand_dims(draw=np.arange(draws)).copy(data=values)
 
 

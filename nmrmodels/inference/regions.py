@@ -66,5 +66,7 @@ def join_regions(fid: xr.DataArray, parts: list[xr.DataTree], windows: list[Wind
         "noise": [settings_of(part)["noise"] for part in parts],
     }
     result = new_result(fid, groups, settings, parts[0].attrs["random_seed"])
-    titles = [f"Region {i} ({min(window):.6g} to {max(window):.6g})" for i, window in enumerate(windows)]
+    titles = [
+        f"Region {i} ({min(window):.6g} to {max(window):.6g})" for i, window in enumerate(windows)
+    ]
     return gather_messages(result, dict(zip(titles, parts, strict=True)))

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.target import Target
-from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.labels import relabel
+from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.pilot import reference_for
 from nmrmodels.inference.smc.reference import Reference
@@ -67,8 +67,13 @@ def sample(
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
         found = sample_posterior(Target.of(model), pool)
         recovered = describe(found.target, found.points, pool)
-    evidence, settings = evidence_group(found.log_evidence, found.error), {"draws": draws, "chains": chains}
-    return announce(as_result(found.target, recovered, evidence, pool.seed, method="sample", **settings))
+    evidence, settings = (
+        evidence_group(found.log_evidence, found.error),
+        {"draws": draws, "chains": chains},
+    )
+    return announce(
+        as_result(found.target, recovered, evidence, pool.seed, method="sample", **settings)
+    )
 
 
 def sample_posterior(target: Target, chains: Chains) -> Sampled:
@@ -93,7 +98,9 @@ def sample_posterior(target: Target, chains: Chains) -> Sampled:
         ):
             break
         reference = reference.refit(np.concatenate(points), chains.rng)
-    points = target.labelled(np.concatenate(points[:, spread_evenly(points.shape[1], chains.draws)]), chains.rng)
+    points = target.labelled(
+        np.concatenate(points[:, spread_evenly(points.shape[1], chains.draws)]), chains.rng
+    )
     target = reference.patches[0].mode.problem.target
     return Sampled(target, points.reshape(chains.count, -1, size), log_evidence, float(error))
 
@@ -101,7 +108,10 @@ def sample_posterior(target: Target, chains: Chains) -> Sampled:
 def has_mixed(target: Target, points: NDArray) -> bool:
     """Whether draws over (chain, draw, coordinate) are worth a quarter of their number."""
     n_chains, n_draws, size = points.shape
-    labelled, periods = relabel(target, np.concatenate(points), by="group"), target.structure.periods(size)
+    labelled, periods = (
+        relabel(target, np.concatenate(points), by="group"),
+        target.structure.periods(size),
+    )
     labelled[:, periods > 0] = np.sin(2 * np.pi * labelled[:, periods > 0] / periods[periods > 0])
     r_hat, ess = mixing(labelled.T.reshape(size, n_chains, n_draws))
     return r_hat < 1.01 + 5 / n_draws and ess > n_chains * n_draws / 4

@@ -1,7 +1,7 @@
 """The keywords that the models share, and the parameters and default priors they call for."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ from nmrmodels.core.envelope import TYPICAL_COEFFICIENT, Envelope
 from nmrmodels.core.noise import Noise
 from nmrmodels.distributions import LogUniform
 from nmrmodels.fid import Window, to_hertz
-from nmrmodels.potential import add_marginal
 from nmrmodels.measurement import Measurement
 from nmrmodels.models.multiplet import Multiplet, declare_patterns
+from nmrmodels.potential import add_marginal
 from nmrmodels.priors import Priors, check_prior_names, declare, declare_per_line, default_beta
 
 LineSpec = int | Sequence[Window | Multiplet] | Mapping[str, Window | Multiplet]
@@ -65,7 +65,11 @@ class Recipe:
         self.options = given = _checked_options(options)
         self.measurement = Measurement.of(fid, given.region, given.unit, given.noise)
         self.fid, observation = self.measurement.fid, self.measurement.whitening.observation
-        self.band, self.dwell, self.duration = observation.band, observation.dwell, observation.duration
+        self.band, self.dwell, self.duration = (
+            observation.band,
+            observation.dwell,
+            observation.duration,
+        )
         self.added_decay = self.measurement.whitening.noise.added_decay
         self.labels, specs = _labelled(lines)
         self.named = isinstance(lines, Mapping)
@@ -93,7 +97,8 @@ class Recipe:
     def beta(self, name: str) -> Any:
         """A component's β, which follows the prior of ``beta`` unless it has its own."""
         inherited = self.priors.get("beta")
-        return self.parameter(name, default_beta() if inherited is None else inherited)
+        strongest = self.measurement.strongest(self.options.shape_error) if name == "beta" else 0.0
+        return self.parameter(name, default_beta(strongest) if inherited is None else inherited)
 
     def line_parameters(
         self, frequency: Callable[[Any, Any], Any] = pm.Uniform.dist, decay: Any = None
@@ -144,8 +149,6 @@ class Recipe:
     def observe(self, model_name: str, components: list[Component], **settings: Any) -> None:
         """Add the offset, lineshape and noise that the options ask for, and the potential."""
         options, sigma, measurement = self.options, self.priors.get("sigma"), self.measurement
-        if "solvent" in settings:
-            measurement = replace(measurement, solvent=settings["solvent"] or (0.0, 0.0))
         if options.offset:
             components = [*components, Offset(beta=self.beta("offset_beta"))]
         plain = ("phase", "lineshape", "offset", "correlated_noise", "unit")
@@ -154,7 +157,9 @@ class Recipe:
             "fid",
             components,
             measurement,
-            envelope=self._envelope(measurement) if options.lineshape == "shared" and self.labels else None,
+            envelope=self._envelope(measurement)
+            if options.lineshape == "shared" and self.labels
+            else None,
             sigma=None if sigma is None else declare("sigma", sigma),
             rho=self.parameter("rho", pm.Uniform.dist(-1, 1)) if options.correlated_noise else None,
             noise_sample=options.noise_sample,
@@ -187,7 +192,8 @@ class Recipe:
             *_LINESHAPE_PRIORS[options.lineshape],
             *["J"] * bool(self.multiplets),
             *["offset_beta"] * bool(options.offset),
-            *["shape_error"] * (isinstance(options.shape_error, str) and options.shape_error == "auto"),
+            *["shape_error"]
+            * (isinstance(options.shape_error, str) and options.shape_error == "auto"),
             *["rho"] * bool(options.correlated_noise),
         ]
 

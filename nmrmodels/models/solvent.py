@@ -1,5 +1,6 @@
 """Big Peak/Little Peak: small lines beside a large, misshapen solvent line."""
 
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -49,6 +50,7 @@ def solvent_model(
             0, 3 * expected_decay, lower=0, upper=10 * expected_decay
         )
     window = None if solvent is None else to_hertz(solvent, recipe.fid, recipe.options.unit)
+    recipe.measurement = replace(recipe.measurement, solvent=window or (0.0, 0.0))
 
     with pm.Model(model=None) as model:
         frequency, decay = 0.0, recipe.added_decay
@@ -57,7 +59,9 @@ def solvent_model(
             frequency = recipe.parameter("solvent_frequency", _about_centre(*window))
             decay = recipe.parameter(
                 "solvent_decay",
-                pm.TruncatedNormal.dist(decay + width / 2, width, lower=decay, upper=decay + 10 * width),
+                pm.TruncatedNormal.dist(
+                    decay + width / 2, width, lower=decay, upper=decay + 10 * width
+                ),
             )
         # A declared β is the width of every term's prior, as in the published model.
         has_beta = {"beta", "solvent_beta"} & set(recipe.priors)
@@ -68,7 +72,9 @@ def solvent_model(
             n_cos=recipe.priors.get("n_cos"),
             n_sin=recipe.priors.get("n_sin"),
             beta=recipe.beta("solvent_beta"),
-            taper=recipe.parameter("solvent_taper", 1.0 if has_beta else LogUniform.dist(*_TAPER_RANGE)),
+            taper=recipe.parameter(
+                "solvent_taper", 1.0 if has_beta else LogUniform.dist(*_TAPER_RANGE)
+            ),
         )
         recipe.observe("solvent", [*recipe.lines(**defaults), big_peak], solvent=window)
     return model

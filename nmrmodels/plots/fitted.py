@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.fid import Window, dwell_time, sweep
 from nmrmodels.core.observation import from_bins
+from nmrmodels.fid import Window, dwell_time, sweep
 from nmrmodels.plots.fourier import frequency_grid
 from nmrmodels.plots.phasing import phasing_of_fit
 from nmrmodels.results.layout import observed_fid, regions_of, settings_of
@@ -44,7 +44,9 @@ class FittedSpectrum:
         spectra = []
         for index in self._chunks(_DRAWS):
             spectra.append(self._absorption(self._line_fids(index), self._whole_time))
-            if "basis" in self._signal or "basis" in self._signal.get("function_kind", ()):  # known at the sample times alone
+            if "basis" in self._signal or "basis" in self._signal.get(
+                "function_kind", ()
+            ):  # known at the sample times alone
                 basis = model_fids(self._signal, self._time, index, ["basis"])
                 spectra[-1] += self._absorption(basis, self._time)
         return np.vstack(spectra)

@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.signal import find_peaks, peak_widths
 
-from nmrmodels.fid import dwell_time, sweep
 from nmrmodels.core.peaks import tallest_peak_decay
+from nmrmodels.fid import dwell_time, sweep
 from nmrmodels.plots.fourier import frequency_grid, transform
 from nmrmodels.results.tables import flat, linewidth
 

@@ -66,7 +66,9 @@ def adequacy(fit: LinearFit, is_sigma_fixed: bool) -> xr.Dataset:
     spectrum = np.abs(fft.fft(residual, size)) ** 2 / max(power.sum(), 1e-300)
     pairs = np.rint(fft.ifft(np.abs(fft.fft(present, size)) ** 2).real[1 : n_lags + 1])
     correlation = np.abs(fft.ifft(spectrum)[1 : n_lags + 1][pairs > 0]) * count / pairs[pairs > 0]
-    p_lags = stats.chi2.sf(channels * pairs[pairs > 0] @ correlation**2, channels * max(len(correlation), 1))
+    p_lags = stats.chi2.sf(
+        channels * pairs[pairs > 0] @ correlation**2, channels * max(len(correlation), 1)
+    )
     p_peak = size * np.exp(-spectrum.max())
     # A misfit at the start of the FID is broad in frequency, and shows best in time.
     ends = np.unique(np.geomspace(1, count // 2, 12).astype(int))

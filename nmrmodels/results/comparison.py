@@ -8,7 +8,13 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 from nmrmodels.core.noise import Noise
-from nmrmodels.results.layout import marginals_of, observed_fid, regions_of, settings_of, warnings_of
+from nmrmodels.results.layout import (
+    marginals_of,
+    observed_fid,
+    regions_of,
+    settings_of,
+    warnings_of,
+)
 
 
 def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
@@ -52,7 +58,11 @@ def _fits(result: xr.DataTree) -> list[xr.DataTree]:
 
 def _difference(first: xr.DataTree, second: xr.DataTree) -> str | None:
     if len(_fits(first)) != len(_fits(second)):
-        return "the FIDs differ" if marginals_of(first) or marginals_of(second) else "the regions differ"
+        return (
+            "the FIDs differ"
+            if marginals_of(first) or marginals_of(second)
+            else "the regions differ"
+        )
     for pair in zip(_fits(first), _fits(second), strict=True):
         a, b = map(settings_of, pair)
         if not observed_fid(pair[0]).equals(observed_fid(pair[1])):
@@ -71,7 +81,9 @@ def _difference(first: xr.DataTree, second: xr.DataTree) -> str | None:
 def _improper_sigmas(result: xr.DataTree) -> list[bool | None]:
     """Format 1 does not say, but there a σ that never varies was fixed."""
     return [
-        settings_of(fit).get("sigma_is_improper", None if np.ptp(fit["posterior/sigma"].values) else False)
+        settings_of(fit).get(
+            "sigma_is_improper", None if np.ptp(np.asarray(fit["posterior/sigma"])) else False
+        )
         for fit in _fits(result)
     ]
 

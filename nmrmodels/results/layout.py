@@ -63,10 +63,16 @@ def join_marginals(
         is_models = [x for x in own if x in renamed or (x in variables and f"model_{x}" not in own)]
         added = own.drop_vars(is_models)
         labels = {x: f"{name}_{x}" for x in {*added.data_vars, *added.dims} - {"chain", "draw"}}
-        models = own[is_models].rename(renamed | {"model_line": "line"} if "model_line" in own[is_models].dims else renamed)
+        models = own[is_models].rename(
+            renamed | {"model_line": "line"} if "model_line" in own[is_models].dims else renamed
+        )
         posterior = posterior.assign(added.rename(labels).data_vars)
-        posterior = posterior.assign({x: values for x, values in models.items() if x not in posterior})
-    groups = {**groups, "posterior": posterior} | {f"marginals/{x}": part for x, part in parts.items()}
+        posterior = posterior.assign(
+            {x: values for x, values in models.items() if x not in posterior}
+        )
+    groups = {**groups, "posterior": posterior} | {
+        f"marginals/{x}": part for x, part in parts.items()
+    }
     groups.pop("observed_data", None)
     settings = {"method": settings_of(first)["method"]}
     return gather_messages(new_result(None, groups, settings, first.attrs["random_seed"]), parts)
@@ -75,7 +81,9 @@ def join_marginals(
 def gather_messages(result: xr.DataTree, parts: Mapping[str, xr.DataTree]) -> xr.DataTree:
     """Give a result the warnings and notes of its parts, each under the part's title."""
     for key, read in (("warnings", warnings_of), ("notes", notes_of)):
-        result.attrs[key] = json.dumps([f"{title}: {x}" for title, part in parts.items() for x in read(part)])
+        result.attrs[key] = json.dumps(
+            [f"{title}: {x}" for title, part in parts.items() for x in read(part)]
+        )
     return result
 
 
@@ -110,7 +118,9 @@ def observed_fid(result: xr.DataTree) -> xr.DataArray:
     observed = holder["observed_data"].to_dataset()["fid"]
     values = from_channels(observed)
     time = {"time": ("time", observed["time"].values, {"units": "s"})}
-    return xr.DataArray(values if values.imag.any() else values.real, time, "time", "fid", observed.attrs)
+    return xr.DataArray(
+        values if values.imag.any() else values.real, time, "time", "fid", observed.attrs
+    )
 
 
 def regions_of(result: xr.DataTree) -> list[xr.DataTree]:

@@ -20,7 +20,7 @@ def compute_log_likelihood(result: xr.DataTree) -> xr.DataTree:
     """
     residual, sigma, rho, whitening = _residuals(result)
     observation = whitening.observation
-    values = -np.abs(whitening.mix(residual, rho[:, None]) / sigma[:, None]) ** 2 / 2
+    values = -(np.abs(whitening.mix(residual, rho[:, None]) / sigma[:, None]) ** 2) / 2
     values -= observation.n_values / observation.size / 2 * np.log(2 * np.pi * sigma[:, None] ** 2)
     values += whitening.log_scales - (observation.mirror >= 0) * np.log1p(-(rho[:, None] ** 2)) / 2
     coords = {"time": observation.time} if observation.bins is None else {"bin": observation.bins}
@@ -46,7 +46,11 @@ def _residuals(result: xr.DataTree) -> tuple[NDArray, NDArray, NDArray, Whitenin
     fid = observed_fid(result)
     if len(regions_of(result)) > 1 or "signal" not in result.children:
         raise ValueError('this works on one region at a time, such as result["regions/0"]')
-    signal, time, region = result["signal"].to_dataset(), fid["time"].values, settings_of(result)["region"]
+    signal, time, region = (
+        result["signal"].to_dataset(),
+        fid["time"].values,
+        settings_of(result)["region"],
+    )
     whitening = Whitening(Observation(time, region, not np.iscomplexobj(fid)), Noise.of(result))
     sigma, rho = flat(signal["sigma"]), flat(signal["rho"])
     residual = fid.values - model_fids(signal, time, np.arange(len(sigma)))

@@ -85,14 +85,21 @@ def model_fids(
     if "lines" in parts:
         shown = slice(None) if lines is None else lines[signal["line_index"].values]
         poles = 2j * np.pi * drawn("frequency") - drawn("decay")
-        total += sum_sinusoids(time, *(x[:, shown] for x in (drawn("weight"), poles, drawn("gaussian"))))
+        total += sum_sinusoids(
+            time, *(x[:, shown] for x in (drawn("weight"), poles, drawn("gaussian")))
+        )
     if "shape_error" in parts and "departure_weight" in signal:
         weights = drawn("departure_weight") @ from_channels(signal["departure_matrix"])
         poles = np.broadcast_to(from_channels(signal["departure_pole"]), weights.shape)
         total += sum_sinusoids(time, weights, poles, np.zeros(weights.shape))
     if "solvent" in parts and "solvent_weight" in signal:
-        solvents = zip(*(drawn(f"solvent_{x}") for x in ("weight", "frequency", "decay")), strict=True)
-        total += [weight @ solvent_basis(time, *pole, len(weight)) for weight, *pole in solvents]
+        solvents = zip(
+            *(drawn(f"solvent_{x}") for x in ("weight", "frequency", "decay")), strict=True
+        )
+        total += [
+            weight @ solvent_basis(time, frequency, decay, len(weight))
+            for weight, frequency, decay in solvents
+        ]
 
     sampled = (
         np.zeros((len(index), signal.sizes["sample"]), complex) if "sample" in signal.dims else 0

@@ -13,8 +13,13 @@ def solvent_amplitude(signal: xr.Dataset, time: NDArray) -> NDArray:
     """The solvent's magnitude at the first sample, for every draw of a ``signal`` group."""
     count = signal.sizes["chain"] * signal.sizes["draw"]
     weights = from_channels(signal["solvent_weight"]).reshape(count, -1)
-    starts = [solvent_basis(time, 0, decay, weights.shape[1])[:, 0] for decay in signal["solvent_decay"].values.ravel()]
-    return np.abs(np.sum(weights * starts, axis=1)) * (signal["window"].values[0] if "window" in signal else 1)
+    starts = [
+        solvent_basis(time, 0, decay, weights.shape[1])[:, 0]
+        for decay in signal["solvent_decay"].values.ravel()
+    ]
+    return np.abs(np.sum(weights * starts, axis=1)) * (
+        signal["window"].values[0] if "window" in signal else 1
+    )
 
 
 def solvent_curves(result: xr.DataTree, prob: float = 0.95) -> xr.Dataset:

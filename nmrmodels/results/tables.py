@@ -6,7 +6,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.fid import Window, to_hertz, to_ppm
-from nmrmodels.results.layout import checked, marginals_of, notes_of, observed_fid, orders_of, regions_of, warnings_of
+from nmrmodels.results.layout import (
+    checked,
+    marginals_of,
+    notes_of,
+    observed_fid,
+    orders_of,
+    regions_of,
+    warnings_of,
+)
 
 
 def summary(result: xr.DataTree) -> pd.DataFrame:

@@ -12,7 +12,12 @@ from nmrmodels.core.kernels.products import refresh, update_signals
 from nmrmodels.core.kernels.rows import term_phase
 from nmrmodels.core.kernels.shape import fill_departures
 from nmrmodels.core.kernels.system import (
-    add_signal, choose_columns, factorise, fill_residual, gather, misfit,
+    add_signal,
+    choose_columns,
+    factorise,
+    fill_residual,
+    gather,
+    misfit,
 )
 from nmrmodels.core.kernels.workspace import Products, System, new_workspace
 from nmrmodels.core.parameters import SIGMA
@@ -83,7 +88,13 @@ def draw_amplitudes(
                 factor[i, j] = system.factor[i, j]
         known = 0.0 if design.integrate_sigma else values[SIGMA]
         drawn, sigma[particle] = draw_in_orthant(
-            factor, system.amplitudes[:count], system.is_positive, squares, design.n_values, known, rng
+            factor,
+            system.amplitudes[:count],
+            system.is_positive,
+            squares,
+            design.n_values,
+            known,
+            rng,
         )
         for column in range(count):
             system.amplitudes[column] = drawn[column]
@@ -91,7 +102,7 @@ def draw_amplitudes(
         noise = np.zeros(2 * len(design.shape_sizes))
         for index in range(len(noise)):
             noise[index] = sigma[particle] * rng.standard_normal()
-        fill_departures(departures[particle], noise, system, design, values, count)
+        fill_departures(departures[particle], noise, system, products, design, values, count)
         for signal in range(len(system.coefficients)):
             coefficients[particle, signal] = system.coefficients[signal]
     return coefficients, departures, sigma, cells, mean_probabilities
@@ -112,7 +123,9 @@ def best_fit(
     count, squares = fit_orders(system, products, design, shared, terms, best)
     fill_residual(system, products, design, terms)
     departures = np.zeros(len(design.shape_sizes), np.complex128)
-    fill_departures(departures, np.zeros(2 * len(departures)), system, design, shared, count)
+    fill_departures(
+        departures, np.zeros(2 * len(departures)), system, products, design, shared, count
+    )
     return products, system, count, squares, departures
 
 

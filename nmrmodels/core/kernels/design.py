@@ -34,9 +34,10 @@ class Design(NamedTuple):
     envelope_matrix: NDArray
     gaussian_fit: NDArray  # poles and weights of exp(-x²) ≈ Σ weight·exp(pole·x), for bins
     expansions: NDArray  # Taylor series of the data's transform; see `expand_about`
+    shape_expansions: NDArray  # likewise of the products with the shape error's functions
     shape_rows: NDArray  # the shape error's functions; in closed form, their weights on
     shape_poles: NDArray  # these exponentials, and then their first values
-    shape_sizes: NDArray  # each one's size and ceiling
+    shape_sizes: NDArray  # each one's size, ceiling and roughness
     shape_fixed: NDArray  # in closed form, their two products with each fixed row
     shape_bilinear: NDArray  # their products with each other, unconjugated
     dwell: float  # 0 for uneven times

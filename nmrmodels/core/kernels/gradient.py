@@ -14,17 +14,22 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.jit import inner_kernel, kernel
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.columns import solvent as solvent_slot
 from nmrmodels.core.kernels.amplitudes import column_rows, fit_orders, order_probabilities
-from nmrmodels.core.kernels.design import BETA_SLOT, VALUES_SLOT, Design, first_line_signal, first_solvent_signal
+from nmrmodels.core.kernels.design import (
+    BETA_SLOT,
+    VALUES_SLOT,
+    Design,
+    first_line_signal,
+    first_solvent_signal,
+)
 from nmrmodels.core.kernels.potential import evaluate
 from nmrmodels.core.kernels.rows import add_sinusoid, mean_time, term_phase, term_pole
 from nmrmodels.core.kernels.sums import add_row, clear_row, row_product
 from nmrmodels.core.kernels.system import choose_columns, fill_residual
 from nmrmodels.core.kernels.workspace import Products, System, new_workspace
-
+from nmrmodels.jit import inner_kernel, kernel
 
 _NEGLIGIBLE = 1e-13  # the probability of orders that add nothing
 
@@ -176,7 +181,9 @@ def _chain_to_shared(
         d_own[solvent_slot.FREQUENCY] -= 2 * math.pi * timed.imag
         d_own[solvent_slot.DECAY] += moved - timed.real
         d_own[solvent_slot.BETA] += d_log_beta[signal] / own[solvent_slot.BETA]
-        d_own[solvent_slot.TAPER] -= (signal - solvent) * d_log_beta[signal] / own[solvent_slot.TAPER]
+        d_own[solvent_slot.TAPER] -= (
+            (signal - solvent) * d_log_beta[signal] / own[solvent_slot.TAPER]
+        )
 
 
 @kernel

@@ -39,7 +39,12 @@ def log_orthant(work: NDArray, count: int, freedom: int) -> float:
     those of the cut distribution. With `freedom`, the scale σ is uncertain as well, and is
     integrated out with the log mass taken as linear in 1/σ², which it is far out in the tail.
     """
-    mean, precisions, shifts, column = work[count], work[count + 1], work[count + 2], work[count + 3]
+    mean, precisions, shifts, column = (
+        work[count],
+        work[count + 1],
+        work[count + 2],
+        work[count + 3],
+    )
     for i in range(count):
         precisions[i] = shifts[i] = 0.0
         work[count + 4, i] = mean[i]
@@ -99,7 +104,11 @@ def _cut_standard(z: float) -> tuple[float, float, float]:
         return log_share, z + ratio, 1 - ratio * (z + ratio)
     small = 1 / (z * z)  # the asymptotic series, as the differences above would cancel
     mean = -(1 - small * (2 - small * (10 - 74 * small))) / z
-    return log_density - math.log(mean - z), mean, small * (1 - small * (6 - small * (50 - 518 * small)))
+    return (
+        log_density - math.log(mean - z),
+        mean,
+        small * (1 - small * (6 - small * (50 - 518 * small))),
+    )
 
 
 @kernel
@@ -155,7 +164,12 @@ def _scatter(out: NDArray, factor: NDArray, sigma: float, rng: np.random.Generat
 
 @inner_kernel
 def _bounce(
-    position: NDArray, velocity: NDArray, wall: NDArray, factor: NDArray, mean: NDArray, is_positive: NDArray
+    position: NDArray,
+    velocity: NDArray,
+    wall: NDArray,
+    factor: NDArray,
+    mean: NDArray,
+    is_positive: NDArray,
 ) -> None:
     """Move for a quarter of a period, after which an unhindered draw is independent."""
     count, remaining = len(mean), math.pi / 2

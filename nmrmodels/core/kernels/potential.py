@@ -68,7 +68,9 @@ def _log_cut(system: System, design: Design, shared: NDArray, squares: float, co
         if system.is_positive[i]:
             root = work[len(work) - 1 - place, :count]  # a column of L⁻¹
             for j in range(count):
-                root[j] = 0.0 if j < i else ((j == i) - dot(factor[j, i:j], root[i:j])) / factor[j, j]
+                root[j] = (
+                    0.0 if j < i else ((j == i) - dot(factor[j, i:j], root[i:j])) / factor[j, j]
+                )
             for other in range(place + 1):
                 work[place, other] = work[other, place] = dot(root, work[len(work) - 1 - other])
             work[size, place] = system.amplitudes[i] / sigma
@@ -78,20 +80,37 @@ def _log_cut(system: System, design: Design, shared: NDArray, squares: float, co
 
 @inner_kernel
 def _cut_orders(
-    system: System, products: Products, design: Design, shared: NDArray, terms: NDArray, n_lines: int
+    system: System,
+    products: Products,
+    design: Design,
+    shared: NDArray,
+    terms: NDArray,
+    n_lines: int,
 ) -> None:
     """Add `_log_cut` to the weight of each pair of the solvent's orders."""
     weights, order, best = system.order_log_weight, len(system.order_log_weight), 0
     for cell in range(order * order):
-        best = cell if weights[cell // order, cell % order] > weights[best // order, best % order] else best
+        best = (
+            cell
+            if weights[cell // order, cell % order] > weights[best // order, best % order]
+            else best
+        )
     floor, at_best = weights[best // order, best % order] - ORDERS_CHECKED, 0.0
     for step in range(order * order):
         cosine, sine = divmod((best + step) % (order * order), order)
         value = at_best
         if weights[cosine, sine] > floor:
-            count = choose_columns(system, products, design, shared, terms, n_lines, (cosine + 1, sine + 1))
+            count = choose_columns(
+                system, products, design, shared, terms, n_lines, (cosine + 1, sine + 1)
+            )
             factorise(system, products, design, shared, count)
-            value = _log_cut(system, design, shared, misfit(system, products, design, shared, terms, count), count)
+            value = _log_cut(
+                system,
+                design,
+                shared,
+                misfit(system, products, design, shared, terms, count),
+                count,
+            )
         at_best = at_best if step else value
         weights[cosine, sine] += value
 

@@ -7,12 +7,25 @@ from numpy.typing import NDArray
 
 from nmrmodels.core.columns import solvent as solvent_slot
 from nmrmodels.core.kernels.design import (
-    END, RATIO, START, STEP, TAIL, VALUES_SLOT, Design, first_line_signal, first_solvent_signal, is_plain,
+    END,
+    RATIO,
+    START,
+    STEP,
+    TAIL,
+    VALUES_SLOT,
+    Design,
+    first_line_signal,
+    first_solvent_signal,
+    is_plain,
 )
+from nmrmodels.core.kernels.expansions import expanded_transform
 from nmrmodels.core.kernels.rows import add_line, fill_solvent, term_pole, term_weight, whiten
 from nmrmodels.core.kernels.shape import update_overlaps
 from nmrmodels.core.kernels.sums import (
-    clear_row, expanded_transform, row_product, tail_product, transform,
+    clear_row,
+    row_product,
+    tail_product,
+    transform,
 )
 from nmrmodels.core.kernels.workspace import Products
 from nmrmodels.core.parameters import DELAY, STARTS_LINE
@@ -40,7 +53,7 @@ def refresh(products: Products, design: Design, shared: NDArray, terms: NDArray)
         if not design.is_circular:
             _closed_form_products(products.bilinear, 1.0, products, design, n_lines)
     if len(design.shape_sizes):
-        update_overlaps(products, design, shared, first_line + n_lines)
+        update_overlaps(products, design, shared, terms, first_line + n_lines)
     return n_lines
 
 
@@ -103,11 +116,19 @@ def _update_shared(products: Products, design: Design, shared: NDArray) -> bool:
                 whiten(rows[signal], samples, design, products.scratch)
 
     if solvent < first_line:
-        frequency, decay = design.solvent_slot + solvent_slot.FREQUENCY, design.solvent_slot + solvent_slot.DECAY
+        frequency, decay = (
+            design.solvent_slot + solvent_slot.FREQUENCY,
+            design.solvent_slot + solvent_slot.DECAY,
+        )
         moved = _take_changes(last, shared, frequency, decay + 1) or unused
         if moved:
             pole = complex(-shared[decay], 2 * math.pi * shared[frequency])
-            fill_solvent(rows[solvent:first_line] if plain else products.samples, pole, design, products.scratch)
+            fill_solvent(
+                rows[solvent:first_line] if plain else products.samples,
+                pole,
+                design,
+                products.scratch,
+            )
         for signal in range(solvent, first_line):
             products.stale[signal] = moved
             if moved and not plain:

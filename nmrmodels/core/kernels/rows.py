@@ -3,7 +3,6 @@
 import cmath
 import math
 
-import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.core.kernels.bins import add_sinusoid_bins, fill_bins
@@ -72,7 +71,9 @@ def add_sinusoid(
         _add_filtered(out, weight, scratch, design.filters, n_taps - 1)
         gain = 0j
         for lag in range(n_taps):
-            gain += design.filters[-1, lag] * complex(scratch[0, n_taps - 1 - lag], scratch[1, n_taps - 1 - lag])
+            gain += design.filters[-1, lag] * complex(
+                scratch[0, n_taps - 1 - lag], scratch[1, n_taps - 1 - lag]
+            )
         _add_shifted(out, weight * gain, scratch, n_taps - 1, 0, count)
 
 
@@ -87,7 +88,9 @@ def whiten(out: NDArray, samples: NDArray, design: Design, scratch: NDArray) -> 
 
 
 @inner_kernel
-def _add_filtered(out: NDArray, weight: complex, samples: NDArray, filters: NDArray, end: int) -> None:
+def _add_filtered(
+    out: NDArray, weight: complex, samples: NDArray, filters: NDArray, end: int
+) -> None:
     settled = len(filters) - 1
     for n in range(min(settled, end)):
         for lag in range(n + 1):
@@ -99,9 +102,16 @@ def _add_filtered(out: NDArray, weight: complex, samples: NDArray, filters: NDAr
 
 
 @inner_kernel
-def _add_shifted(out: NDArray, weight: complex, row: NDArray, begin: int, source: int, end: int) -> None:
+def _add_shifted(
+    out: NDArray, weight: complex, row: NDArray, begin: int, source: int, end: int
+) -> None:
     """out[begin:end] += weight·row[source:]"""
-    out_real, out_imag, real, imag = out[0, begin:], out[1, begin:], row[0, source:], row[1, source:]
+    out_real, out_imag, real, imag = (
+        out[0, begin:],
+        out[1, begin:],
+        row[0, source:],
+        row[1, source:],
+    )
     for n in range(end - begin):
         x, y = real[n], imag[n]
         out_real[n] += weight.real * x - weight.imag * y

@@ -9,13 +9,15 @@ import math
 from numpy.typing import NDArray
 
 from nmrmodels.core.kernels.design import Design, channel_metric, first_line_signal
+from nmrmodels.core.kernels.expansions import find_expansion
 from nmrmodels.core.kernels.orthant import back_substitute
+from nmrmodels.core.kernels.rows import term_pole, term_weight
 from nmrmodels.core.kernels.sums import dot, row_product, tail_product
 from nmrmodels.core.kernels.workspace import Products, System
-from nmrmodels.core.parameters import LEAST_UNMASKED, MISSHAPEN, RHO, SHAPE_ERROR
+from nmrmodels.core.parameters import MISSHAPEN, RHO, SHAPE_ERROR, SMOOTHNESS
 from nmrmodels.jit import inner_kernel
 
-_SIZE, _RHO, LOG_OCCAM = range(3)  # of `System.shape_state`
+_SIZE, _SMOOTHNESS, _RHO, LOG_OCCAM = range(4)  # of `System.shape_state`
 
 
 @inner_kernel
@@ -24,7 +26,9 @@ def shape_size(design: Design, shared: NDArray) -> float:
 
 
 @inner_kernel
-def update_overlaps(products: Products, design: Design, shared: NDArray, n_signals: int) -> None:
+def update_overlaps(
+    products: Products, design: Design, shared: NDArray, terms: NDArray, n_signals: int
+) -> None:
     """The signals' products with the shape error's functions, if there is any shape error."""
     stale, first_line = products.stale_overlaps, first_line_signal(design)
     is_needed = shape_size(design, shared) != 0
@@ -32,14 +36,43 @@ def update_overlaps(products: Products, design: Design, shared: NDArray, n_signa
         stale[signal] |= products.stale[signal]
         if not (stale[signal] and is_needed):
             continue
-        stale[signal] = False
+        stale[signal], products.stale_reduced[signal] = False, True
         for kind in range(1 if design.is_circular else 2):
             sign = 2.0 * kind - 1
+            if kind == 0 and signal >= first_line and _expand(products, design, terms, signal):
+                continue
             if design.closed_form:
                 _fill_sums(products, design, signal, sign)
             row = products.scratch if design.closed_form else products.rows[signal]
             for index in range(len(design.shape_sizes)):
-                products.overlaps[kind, signal, index] = row_product(design.shape_rows[index], row, sign)
+                products.overlaps[kind, signal, index] = row_product(
+                    design.shape_rows[index], row, sign
+                )
+
+
+@inner_kernel
+def _expand(products: Products, design: Design, terms: NDArray, signal: int) -> bool:
+    """Take a line's overlaps from Taylor series, if those reach all its sinusoids."""
+    line, n_parts = signal - first_line_signal(design), len(design.envelope_poles)
+    first, out = products.line_start[line], products.overlaps[0, signal]
+    own = terms[first : products.line_start[line + 1]]
+    if not len(design.shape_expansions):
+        return False
+    for r in range(len(out)):
+        out[r] = 0
+    for index in range(len(own) * n_parts):
+        term, part = divmod(index, n_parts)
+        step = (term_pole(own[term]) + design.envelope_poles[part]).conjugate() * design.dwell
+        series, x = find_expansion(step, design.expansions, first * n_parts + index)
+        if series < 0:
+            return False
+        factor = term_weight(own, term) * products.envelope_weights[part]
+        for power in range(design.shape_expansions.shape[1]):
+            coefficients = design.shape_expansions[series, power]
+            for r in range(len(out)):
+                out[r] += factor * coefficients[r]
+            factor *= x.conjugate()
+    return True
 
 
 @inner_kernel
@@ -58,12 +91,18 @@ def _fill_sums(products: Products, design: Design, signal: int, sign: float) -> 
 
 
 @inner_kernel
-def unmasked(system: System, products: Products, signal: int) -> float:
-    """The share of a signal's energy that is left once it is whitened for the shape error too."""
-    overlaps, roots, total = products.overlaps[0, signal], system.shape_roots, 0.0
-    for r in range(len(roots)):
-        total += (overlaps[r].real ** 2 + overlaps[r].imag ** 2) * roots[r] ** 2
-    return max(1 - total / products.hermitian[signal, signal].real, LEAST_UNMASKED)
+def reduce_products(system: System, products: Products, n_signals: int, everything: bool) -> None:
+    """With circular noise, the products that are left once the shape error is integrated out."""
+    overlaps, roots, stale = products.overlaps[0], system.shape_roots, products.stale_reduced
+    for j in range(n_signals):
+        for k in range(j + 1):
+            if everything or stale[j] or stale[k]:
+                left, right, total = overlaps[j], overlaps[k], 0j
+                for r in range(len(roots)):
+                    total += left[r].conjugate() * right[r] * (roots[r] * roots[r])
+                products.reduced[j, k] = products.hermitian[j, k] - total
+    for j in range(len(stale)):
+        stale[j] = j >= n_signals  # an absent signal misses these updates
 
 
 @inner_kernel
@@ -89,16 +128,21 @@ def fill_shape_parts(
 
 
 @inner_kernel
-def factorise_shape(system: System, design: Design, shared: NDArray) -> None:
-    """The shape error's own block, if its ε or ρ has changed."""
+def factorise_shape(system: System, design: Design, shared: NDArray) -> bool:
+    """The shape error's own block; return whether its parameters had changed."""
     size, state, factor = shape_size(design, shared), system.shape_state, system.shape_factor
-    if state[_SIZE] == size and state[_RHO] == shared[RHO]:
-        return
+    if (
+        state[_SIZE] == size
+        and state[_SMOOTHNESS] == shared[SMOOTHNESS]
+        and state[_RHO] == shared[RHO]
+    ):
+        return False
     direct, crossed = channel_metric(design, shared[RHO])
     half, total = len(design.shape_sizes), 0.0
     for i in range(half if design.is_circular else 2 * half):
         own, ceiling = design.shape_sizes[i % half, 0], design.shape_sizes[i % half, 1]
-        variance = 1 / ((size * own) ** -2 + ceiling**-2)
+        own *= size * design.shape_sizes[i % half, 2] ** shared[SMOOTHNESS]
+        variance = 1 / (own**-2 + ceiling**-2)
         system.shape_roots[i % half] = math.sqrt(variance / (1 + variance))
         if design.is_circular:
             total -= math.log1p(variance)
@@ -107,14 +151,22 @@ def factorise_shape(system: System, design: Design, shared: NDArray) -> None:
             turns = (1j if i >= half else 1 + 0j) * (1j if j >= half else 1 + 0j)
             value = (crossed * turns * design.shape_bilinear[i % half, j % half]).real
             value -= dot(factor[i, :j], factor[j])
-            factor[i, j] = value / factor[j, j] if j < i else math.sqrt(value + direct + 1 / variance)
+            factor[i, j] = (
+                value / factor[j, j] if j < i else math.sqrt(value + direct + 1 / variance)
+            )
         total -= 0.5 * math.log(variance * factor[i, i] ** 2)
     state[_SIZE], state[_RHO], state[LOG_OCCAM] = size, shared[RHO], total
+    state[_SMOOTHNESS] = shared[SMOOTHNESS]
+    return True
 
 
 @inner_kernel
-def fill_remainder(system: System, count: int) -> None:
-    """The last part but one, which links the shape error to what the solved amplitudes leave of the data."""
+def fill_remainder(
+    system: System, products: Products, design: Design, shared: NDArray, count: int
+) -> None:
+    """The part that links the shape error to what the solved amplitudes leave of the data."""
+    if design.is_circular:  # the factorisation had no need of them
+        fill_shape_parts(system, products, design, shared, count)
     parts = system.shape_parts
     out = parts[-2]
     for r in range(len(out)):
@@ -126,15 +178,23 @@ def fill_remainder(system: System, count: int) -> None:
 
 @inner_kernel
 def fill_departures(
-    out: NDArray, noise: NDArray, system: System, design: Design, shared: NDArray, count: int
+    out: NDArray,
+    noise: NDArray,
+    system: System,
+    products: Products,
+    design: Design,
+    shared: NDArray,
+    count: int,
 ) -> None:
     """The functions' amplitudes given the others: their mean, plus white `noise` for a draw."""
     if shape_size(design, shared) == 0:
         return
-    fill_remainder(system, count)
+    fill_remainder(system, products, design, shared, count)
     values, half = system.shape_parts[-2], len(out)
     for r in range(2 * half):
-        values[r] = (values[r] + noise[r]) * (system.shape_roots[r % half] if design.is_circular else 1)
+        values[r] = (values[r] + noise[r]) * (
+            system.shape_roots[r % half] if design.is_circular else 1
+        )
     if not design.is_circular:
         back_substitute(values, system.shape_factor, 2 * half)
     for r in range(half):

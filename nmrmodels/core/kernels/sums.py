@@ -6,11 +6,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from nmrmodels.core.kernels.design import END, LANES, RATIO, STEP, TAIL
 from nmrmodels.jit import inner_kernel
-from nmrmodels.core.kernels.design import LANES, RATIO, STEP, END, TAIL, Design, from_rows
 
-_NEGLIGIBLE_DECAY = 40.0  # exp(-40) is below rounding
-_TAYLOR_TERMS = 20
+NEGLIGIBLE_DECAY = 40.0  # exp(-40) is below rounding
 
 
 @inner_kernel
@@ -81,7 +80,9 @@ def tail_product(left: NDArray, sign: float, right: NDArray, count: int) -> comp
         end = complex(left[END].real, sign * left[END].imag) * right[END]
         series = (1 - end) * gap.conjugate() * (1 / size)
     else:
-        series = geometric_sum(complex(left[STEP].real, sign * left[STEP].imag) + right[STEP], count)
+        series = geometric_sum(
+            complex(left[STEP].real, sign * left[STEP].imag) + right[STEP], count
+        )
     return complex(left[TAIL].real, sign * left[TAIL].imag) * right[TAIL] * series
 
 
@@ -89,8 +90,8 @@ def tail_product(left: NDArray, sign: float, right: NDArray, count: int) -> comp
 def transform(step: complex, row: NDArray, scratch: NDArray) -> complex:
     """Σ exp(step·n)·row[n], by Horner's rule on LANES interleaved sums."""
     n_blocks = row.shape[1] // LANES
-    if -step.real * row.shape[1] > _NEGLIGIBLE_DECAY:
-        n_blocks = min(n_blocks, int(_NEGLIGIBLE_DECAY / (-step.real * LANES)) + 1)
+    if -step.real * row.shape[1] > NEGLIGIBLE_DECAY:
+        n_blocks = min(n_blocks, int(NEGLIGIBLE_DECAY / (-step.real * LANES)) + 1)
     real, imag = scratch[0, :LANES], scratch[1, :LANES]
     odd_real, odd_imag = row[0, (n_blocks - 1) * LANES :], row[1, (n_blocks - 1) * LANES :]
     for lane in range(LANES):
@@ -113,48 +114,3 @@ def transform(step: complex, row: NDArray, scratch: NDArray) -> complex:
             imag[lane] = imag[2 * lane] + power.real * y + power.imag * x
         power *= power
     return complex(real[0], imag[0])
-
-
-@inner_kernel
-def expanded_transform(step: complex, expansions: NDArray, hint: int) -> complex:
-    """`transform` of the data from a Taylor series that reaches `step`, or else NaN."""
-    count = len(expansions)
-    index = hint if hint < count else 0
-    for _ in range(count):
-        x = (step - expansions[index, 0]) * expansions[index, 1].real
-        if x.real * x.real + x.imag * x.imag < 1:
-            total = 0j
-            for power in range(expansions.shape[1] - 1, 1, -1):
-                total = total * x + expansions[index, power]
-            return total
-        index = index + 1 if index + 1 < count else 0
-    return complex(np.nan, 0)
-
-
-def expand_about(design: Design, frequency: NDArray, decay: NDArray) -> Design:
-    """The same design, made fast near the given lines.
-
-    Projecting the data on a line costs one pass over them. Near a known line a Taylor
-    series does it in constant time, and within the radius used here it is exact to rounding.
-    Each row of `expansions` holds the centre, the inverse radius and the coefficients.
-    """
-    if not design.closed_form:
-        return design
-    poles = np.add.outer(2j * np.pi * frequency - np.maximum(decay, 0), design.envelope_poles)
-    steps, data = np.conj(poles.ravel()) * design.dwell, from_rows(design.dual_rows[0], design.n_samples)
-    expansions = np.empty((len(steps), 2 + _TAYLOR_TERMS), complex)
-    for expansion, step in zip(expansions, steps, strict=True):
-        radius = max(-0.17 * step.real, 1.2 / len(data))
-        reach = 1.25 * _NEGLIGIBLE_DECAY / max(-step.real, 1e-300)
-        index = np.arange(int(min(len(data), reach + 1)))
-        summand = data[: len(index)] * np.exp(step * index)
-        expansion[:2] = step, 1 / radius
-        for power in range(_TAYLOR_TERMS):
-            expansion[2 + power] = summand.sum()
-            summand *= index * (radius / (power + 1))
-    return design._replace(expansions=expansions)
-
-
-def no_expansions() -> NDArray:
-    """The `expansions` of a design that has none."""
-    return np.zeros((0, 2 + _TAYLOR_TERMS), complex)

@@ -7,18 +7,29 @@ from numpy.typing import NDArray
 
 from nmrmodels.core.columns import solvent as solvent_slot
 from nmrmodels.core.kernels.design import (
-    BETA_SLOT, HAS_OWN_PHASE, Design, channel_metric, first_line_signal, first_solvent_signal,
+    BETA_SLOT,
+    HAS_OWN_PHASE,
+    Design,
+    channel_metric,
+    first_line_signal,
+    first_solvent_signal,
 )
 from nmrmodels.core.kernels.orthant import back_substitute
 from nmrmodels.core.kernels.rows import add_line, term_phase
-from nmrmodels.core.kernels.shape import factorise_shape, fill_remainder, fill_shape_parts, shape_size, unmasked
+from nmrmodels.core.kernels.shape import (
+    factorise_shape,
+    fill_remainder,
+    fill_shape_parts,
+    reduce_products,
+    shape_size,
+)
 from nmrmodels.core.kernels.sums import add_row, clear_row, dot, row_product
 from nmrmodels.core.kernels.workspace import Products, System
 from nmrmodels.core.parameters import BETA, OWN_PHASE, RHO
 from nmrmodels.jit import inner_kernel
 
-# Beyond this signal energy, in units of σ², ⟨d,d⟩ − TᵀP⁻¹T has lost too many digits.
-_CANCELLING_ENERGY = 3e8
+# Beyond this signal energy, in units of σ², ⟨d,d⟩ − TᵀP⁻¹T is off by over 1e-5 in log L.
+_CANCELLING_ENERGY = 1e10
 _SMALLEST_PIVOT = 1e-14  # relative; below it a pivot is rounding
 
 
@@ -34,9 +45,11 @@ def choose_columns(
 ) -> int:
     """List the real columns, the solvent's cosine and then sine terms last; return how many."""
     solvent, first_line = first_solvent_signal(design), first_line_signal(design)
-    count, misshapen = 0, shape_size(design, shared) != 0
-    if misshapen:
-        factorise_shape(system, design, shared)
+    if shape_size(design, shared) != 0:
+        has_changed = factorise_shape(system, design, shared)
+        if design.is_circular:
+            reduce_products(system, products, first_line + n_lines, has_changed)
+    count = 0
     for signal in range(1, first_line + n_lines):
         if signal < solvent:
             beta, turn = shared[design.extras[signal - 1, BETA_SLOT]], 1 + 0j
@@ -51,9 +64,9 @@ def choose_columns(
         if norm == 0:  # a line of weight zero is absent
             continue
         if design.is_real:
-            norm = (norm + (0.0 if own_phase else (turn**2 * products.bilinear[signal, signal]).real)) / 2
-        if misshapen and signal >= first_line:
-            norm *= unmasked(system, products, signal)
+            norm = (
+                norm + (0.0 if own_phase else (turn**2 * products.bilinear[signal, signal]).real)
+            ) / 2
         for _ in range(2 if own_phase else 1):
             system.signal[count], system.turn[count] = signal, turn
             system.precision[count] = beta * beta * norm
@@ -77,7 +90,9 @@ def factorise(
     hermitian, bilinear, parts = products.hermitian, products.bilinear, system.shape_parts
     direct, crossed = channel_metric(design, shared[RHO])
     misshapen = shape_size(design, shared) != 0
-    if misshapen:
+    if misshapen and design.is_circular:
+        hermitian, misshapen = products.reduced, False
+    elif misshapen:
         fill_shape_parts(system, products, design, shared, count)
     inverse_pivot = system.amplitudes  # free until `solve`
     for i in range(count):
@@ -165,7 +180,10 @@ def misfit(
     rho, parts, misshapen = shared[RHO], system.shape_parts, shape_size(design, shared) != 0
     power = products.hermitian[0, 0].real
     value = _mapped_power(power, products.bilinear[0, 0], rho, design)
-    value -= dot(parts[-1], parts[-1]) if misshapen else 0.0
+    if misshapen:
+        value -= (
+            power - products.reduced[0, 0].real if design.is_circular else dot(parts[-1], parts[-1])
+        )
     solve(system, count)
     for i in range(count):
         value -= system.whitened[i] ** 2
@@ -179,7 +197,7 @@ def misfit(
     cross = 0j if design.is_circular else row_product(residual, residual, 1.0)
     value = _mapped_power(row_product(residual, residual, -1.0).real, cross, rho, design)
     if misshapen:
-        fill_remainder(system, count)
+        fill_remainder(system, products, design, shared, count)
         value -= dot(parts[-2], parts[-2])
     for i in range(count):
         value += system.precision[i] * system.amplitudes[i] ** 2

@@ -16,6 +16,7 @@ class Products(NamedTuple):
     hermitian: NDArray  # Σ conj(u_j)·u_k for k ≤ j
     bilinear: NDArray  # Σ u_j·u_k for k ≤ j, which noise that is not circular needs
     overlaps: NDArray  # both kinds of product with the shape error's functions
+    reduced: NDArray  # `hermitian` with the shape error integrated out
     rows: NDArray  # the signals' values; with a closed form, those of lines are not kept
     heads: NDArray  # with a closed form, the lines' values until the noise's filter has settled
     poles: NDArray
@@ -23,6 +24,7 @@ class Products(NamedTuple):
     line_start: NDArray  # each line's first term, then the number of terms
     stale: NDArray
     stale_overlaps: NDArray  # these wait until the shape error is switched on
+    stale_reduced: NDArray
     last_shared: NDArray
     last_terms: NDArray
     n_last_terms: NDArray
@@ -46,7 +48,7 @@ class System(NamedTuple):
     sine_block: NDArray
     shape_roots: NDArray  # the root of the shape error's share of the variance along each function
     shape_factor: NDArray  # L of its own block, where the noise is not circular
-    shape_state: NDArray  # the ε and ρ of that factor, and its log Occam factor
+    shape_state: NDArray  # the parameters of that factor, and its log Occam factor
     shape_parts: NDArray  # the part of L that links it to each column; then to the data, twice
     orthant: NDArray
 
@@ -71,11 +73,13 @@ def new_workspace(design: Design, n_shared: int, n_terms: int) -> tuple[Products
         np.zeros((n_signals, n_signals), np.complex128),
         np.zeros((n_signals, n_signals), np.complex128),
         overlaps,
+        np.zeros((n_signals, n_signals), np.complex128),
         rows,
         np.zeros((n_signals, len(design.filters) - 1), np.complex128),
         np.zeros((n_terms * n_parts, END + 1), np.complex128),
         np.zeros(n_parts, np.complex128),
         np.zeros(n_terms + 1, np.int64),
+        np.zeros(n_signals, np.bool_),
         np.zeros(n_signals, np.bool_),
         np.zeros(n_signals, np.bool_),
         np.zeros(n_shared),
@@ -98,7 +102,7 @@ def new_workspace(design: Design, n_shared: int, n_terms: int) -> tuple[Products
         np.zeros((order + 1, order + 1)),
         np.zeros(n_shapes),
         np.zeros((0 if design.is_circular else 2 * n_shapes, 2 * n_shapes)),
-        np.zeros(3),
+        np.zeros(4),
         np.zeros((n_columns + 2, 2 * n_shapes)),
         np.zeros((2 * n_cut + 5, 2 * n_cut)),
     )

@@ -45,18 +45,22 @@ class LinearFit:
     @cached_property
     def noise(self) -> NDArray:
         """The residual, with as much noise put back as the fitted shape error took out of it."""
-        shape, size = self.description.shape_error, self.shared[slot.MISSHAPEN] * self.shared[slot.SHAPE_ERROR]
-        if shape is None or not size:
+        shape = self.description.shape_error
+        if shape is None or not slot.shape_error(self.shared):
             return self.residual
         real, imag = np.random.default_rng(0).standard_normal((2, len(shape.sizes)))
-        taken = shape.combine(np.sqrt(self.variance * shape.shares(size)) * (real + 1j * imag))
+        taken = shape.combine(
+            np.sqrt(self.variance * shape.shares(self.shared)) * (real + 1j * imag)
+        )
         return self.residual + self.description.whitening.mix(taken, 0.0)
 
     @property
     def noise_fid(self) -> NDArray:
         """`noise` as it lies in the FID."""
         whitening = self.description.whitening
-        return whitening.as_fid(whitening.mix(self.noise, self.shared[slot.RHO], power=0.5)[None])[0]
+        return whitening.as_fid(whitening.mix(self.noise, self.shared[slot.RHO], power=0.5)[None])[
+            0
+        ]
 
     @cached_property
     def signal_of_term(self) -> NDArray:
@@ -101,15 +105,17 @@ class Solver(ABC):
         """The solvent's orders, then σ, then the amplitudes."""
 
     @abstractmethod
-    def slope_products(self, fit: LinearFit, shared: NDArray, terms: NDArray) -> tuple[NDArray, ...]:
+    def slope_products(
+        self, fit: LinearFit, shared: NDArray, terms: NDArray
+    ) -> tuple[NDArray, ...]:
         """⟨slope, slope⟩ and ⟨slope, column⟩ under the noise, shape error included.
 
         Particles come in pairs about the fit. A slope is how much the first one's signal exceeds
         the second one's, at the fit's amplitudes.
         """
 
-    def near(self, terms: NDArray) -> "Solver":
-        """A solver with the same answers, which may be quicker close to these lines."""
+    def near(self, fit: LinearFit) -> "Solver":
+        """A solver with the same answers, which may be quicker close to this fit."""
         return self
 
     def _products(self, fit: LinearFit, slopes: NDArray, columns: NDArray) -> tuple[NDArray, ...]:
@@ -118,13 +124,12 @@ class Solver(ABC):
         mix, shape = description.whitening.mix, description.shape_error
         rows = np.ascontiguousarray(mix(np.vstack([slopes, columns]), rho))
         products = rows[: len(slopes)].view(float) @ rows.view(float).T
-        size = fit.shared[slot.MISSHAPEN] * fit.shared[slot.SHAPE_ERROR]
-        if shape is not None and size:
+        if shape is not None and slot.shape_error(fit.shared):
             if description.is_circular:
-                overlaps = (rows.conj() @ shape.functions.T) * np.sqrt(shape.shares(size))
+                overlaps = (rows.conj() @ shape.functions.T) * np.sqrt(shape.shares(fit.shared))
                 overlaps = overlaps.view(float)
             else:
-                scaled = shape.spreads(size)[:, None] * shape.functions
+                scaled = shape.spreads(fit.shared)[:, None] * shape.functions
                 basis = np.ascontiguousarray(mix(np.vstack([scaled, 1j * scaled]), rho)).view(float)
                 root = np.linalg.cholesky(basis @ basis.T + np.eye(len(basis)))
                 overlaps = solve_triangular(root, basis @ rows.view(float).T, lower=True).T

@@ -11,15 +11,15 @@ from nmrmodels.core.columns.functions import ComputedFunctions, ConstantFunction
 from nmrmodels.core.description import Description
 from nmrmodels.core.kernels.amplitudes import best_fit, column_rows, draw_amplitudes, model_changes
 from nmrmodels.core.kernels.bins import chirp_table, gaussian_as_exponentials
-from nmrmodels.core.kernels.design import END, LANES, RATIO, STEP, TAIL, Design, as_rows, from_rows
+from nmrmodels.core.kernels.design import END, RATIO, STEP, TAIL, Design, as_rows, from_rows
+from nmrmodels.core.kernels.expansions import expand_about
 from nmrmodels.core.kernels.gradient import value_and_gradient
 from nmrmodels.core.kernels.potential import log_likelihood
-from nmrmodels.core.kernels.sums import expand_about, no_expansions
 from nmrmodels.core.solvers.base import Draws, LinearFit, Solver
 from nmrmodels.core.solvers.dense import DenseSolver
 from nmrmodels.jit import IS_ENABLED
 
-_DECAYED = 12.0  # decay times, after which a line no longer curves the posterior
+_NUDGE = 1e-3  # widths; a slope is then right to this share, which is ample for a curvature
 
 
 def solver_for(description: Description) -> Solver:
@@ -27,7 +27,9 @@ def solver_for(description: Description) -> Solver:
     observation = description.observation
     is_covered = (
         IS_ENABLED
-        and all(type(block) in (ConstantFunctions, ComputedFunctions) for block in description.extras)
+        and all(
+            type(block) in (ConstantFunctions, ComputedFunctions) for block in description.extras
+        )
         and (description.is_circular or observation.bins is None)
         and (observation.is_even or not description.noise.autoregression)
     )
@@ -80,50 +82,113 @@ class CompiledSolver(Solver):
         turns = self._turns(terms)
         return Draws(coefficients[:, 1 : 1 + turns.shape[1]] / turns, *rest)
 
-    def slope_products(self, fit: LinearFit, shared: NDArray, terms: NDArray) -> tuple[NDArray, ...]:
-        is_plain = self.design.is_circular and not (self.design.shape_sizes.size and fit.shared[slot.MISSHAPEN])
-        design, turns = self._until_decayed(fit.terms) if is_plain else self.design, self._turns(fit.terms)
+    def slope_products(
+        self, fit: LinearFit, shared: NDArray, terms: NDArray
+    ) -> tuple[NDArray, ...]:
+        design, turns, signals = self.design, self._turns(fit.terms), fit.signal_of_column
+        if design.closed_form and design.is_circular:
+            return self._closed_form_products(fit, shared, terms)
         shared, terms = np.vstack([fit.shared[None], shared]), np.vstack([fit.terms[None], terms])
         slopes = model_changes(design, shared, terms, np.append(0, fit.coefficients * turns))
-        signals = fit.signal_of_column
-        columns = column_rows(design, fit.shared, fit.terms, signals + 1, fit.turns * turns[signals])
-        if not is_plain:
-            return self._products(fit, *(from_rows(rows, design.n_samples) for rows in (slopes, columns)))
-        slopes, columns = (rows.reshape(-1, design.fixed_rows[0].size) for rows in (slopes, columns))
+        columns = column_rows(
+            design, fit.shared, fit.terms, signals + 1, fit.turns * turns[signals]
+        )
+        if not design.is_circular or (design.shape_sizes.size and fit.shared[slot.MISSHAPEN]):
+            return self._products(
+                fit, *(from_rows(rows, design.n_samples) for rows in (slopes, columns))
+            )
+        slopes, columns = (
+            rows.reshape(-1, design.fixed_rows[0].size) for rows in (slopes, columns)
+        )
         return slopes @ slopes.T, slopes @ columns.T
 
-    def near(self, terms: NDArray) -> "CompiledSolver":
-        quicker = copy(self)
-        quicker.design = expand_about(self.design, terms[:, slot.FREQUENCY], terms[:, slot.DECAY])
+    def near(self, fit: LinearFit) -> "CompiledSolver":
+        description, quicker = self.description, copy(self)
+        poles = np.add.outer(slot.poles(fit.terms), description.lines.envelope.poles).ravel()
+        shape = (
+            description.shape_error
+            if slot.shape_error(fit.shared) and not description.lines.gaussian
+            else None
+        )
+        quicker.design = expand_about(self.design, poles, shape.overlaps if shape else None)
         return quicker
 
     def _turns(self, terms: NDArray) -> NDArray:
         """For each signal the phase that the kernels keep in its coefficient."""
-        starts = terms.reshape(-1, *terms.shape[-2:])[0, :, slot.STARTS_LINE] != 0 if terms.size else np.zeros(0, bool)
+        starts = (
+            terms.reshape(-1, *terms.shape[-2:])[0, :, slot.STARTS_LINE] != 0
+            if terms.size
+            else np.zeros(0, bool)
+        )
         others = np.ones((*terms.shape[:-2], len(self.design.extras) + self.description.max_order))
         return np.concatenate([others, np.exp(1j * slot.phases(terms[..., starts, :]))], axis=-1)
 
-    def _until_decayed(self, terms: NDArray) -> Design:
-        design, decays = self.design, terms[terms[:, slot.WEIGHT] != 0, slot.DECAY]
-        if not design.closed_form or len(design.extras) or not decays.min(initial=1) > 0:
-            return design
-        count = LANES * (1 + int(min(_DECAYED / (decays.min(initial=np.inf) * design.dwell), 1e9) / LANES))
-        if count >= design.n_samples:
-            return design
-        rows = design.fixed_rows[..., :count].copy()
-        return design._replace(time=design.time[:count], n_samples=count, fixed_rows=rows)
+    def _closed_form_products(
+        self, fit: LinearFit, shared: NDArray, terms: NDArray
+    ) -> tuple[NDArray, ...]:
+        """Slopes and columns as weights on the extras, the sinusoids and their moved copies."""
+        description, n_extras, count = self.description, len(self.design.extras), len(shared) // 2
+        whitening, shape, envelope = (
+            description.whitening,
+            description.shape_error,
+            description.lines.envelope,
+        )
+        shared, terms = np.vstack([fit.shared[None], shared]), np.vstack([fit.terms[None], terms])
+        poles = (slot.poles(terms)[..., None] + envelope.poles).reshape(len(terms), -1)
+        weights = (terms[..., slot.WEIGHT] * np.exp(1j * slot.phases(terms)))[..., None]
+        weights = (
+            weights * envelope.weights(shared[:, description.slots[description.lines]])[:, None]
+        ).reshape(poles.shape)
+        signal = np.repeat(fit.signal_of_term, len(envelope.poles))
+
+        step = -_NUDGE * (np.abs(poles[0].real) + 1 / description.observation.duration)
+        moved = weights[0] * (poles[1::2] - poles[2::2]) / step * fit.coefficients[signal]
+        slopes = np.hstack(
+            [
+                np.zeros((count, n_extras)),
+                (weights[1::2] - weights[2::2]) * fit.coefficients[signal] - moved,
+                moved,
+            ]
+        )
+        is_own = fit.signal_of_column[:, None] == np.r_[:n_extras, signal, np.full(len(signal), -1)]
+        columns = fit.turns[:, None] * is_own * np.r_[np.ones(n_extras), weights[0], weights[0]]
+
+        basis, extras = (
+            np.append(poles[0], poles[0] + step),
+            from_rows(self.design.fixed_rows[1:], self.design.n_samples),
+        )
+        links = np.reshape(
+            [whitening.project(basis, row) for row in extras], (n_extras, len(basis))
+        ).conj()
+        gram = np.block(
+            [[extras.conj() @ extras.T, links], [links.conj().T, whitening.gram(basis)]]
+        )
+        if shape and slot.shape_error(fit.shared):
+            overlaps = np.hstack([self.design.shape_fixed[0, 1:].T, shape.overlaps(basis)])
+            gram -= (overlaps.conj().T * shape.shares(fit.shared)) @ overlaps
+        pulled = slopes.conj() @ gram
+        return (pulled @ slopes.T).real, (pulled @ columns.T).real
 
 
 def _design(description: Description) -> Design:
-    observation, whitening, lines = description.observation, description.whitening, description.lines
+    observation, whitening, lines = (
+        description.observation,
+        description.whitening,
+        description.lines,
+    )
     bins, sample, solvent = observation.bins, description.white_noise_sample, description.solvent
     fixed, extras = _extras(description)
-    is_computed = solvent is not None or any(isinstance(x, ComputedFunctions) for x in description.extras)
+    is_computed = solvent is not None or any(
+        isinstance(x, ComputedFunctions) for x in description.extras
+    )
     is_coloured = len(whitening.filters) > 1
     closed_form = whitening.has_closed_form and not (
         lines.gaussian or is_computed or (is_coloured and not description.is_circular)
     )
-    rows, rotors = as_rows(fixed), np.exp(-2j * np.pi * (np.zeros(0) if bins is None else bins) / len(observation.time))
+    rows, rotors = (
+        as_rows(fixed),
+        np.exp(-2j * np.pi * (np.zeros(0) if bins is None else bins) / len(observation.time)),
+    )
     return Design(
         time=np.array(observation.time, float),
         fixed_rows=rows,
@@ -137,8 +202,11 @@ def _design(description: Description) -> Design:
         order_log_prior=np.array(solvent.order_log_prior) if solvent else np.zeros((0, 0)),
         envelope_poles=np.array(lines.envelope.poles, complex),
         envelope_matrix=np.array(lines.envelope.matrix, complex, order="C"),
-        gaussian_fit=gaussian_as_exponentials() if lines.gaussian and bins is not None else np.zeros((2, 0), complex),
-        expansions=no_expansions(),
+        gaussian_fit=gaussian_as_exponentials()
+        if lines.gaussian and bins is not None
+        else np.zeros((2, 0), complex),
+        expansions=np.zeros((0, 2), complex),
+        shape_expansions=np.zeros((0, 0, 0), complex),
         **_shape_arrays(description, fixed, closed_form),
         dwell=observation.dwell if observation.is_even else 0.0,
         first_bin=0 if bins is None else int(bins[0]),
@@ -172,12 +240,16 @@ def _extras(description: Description) -> tuple[NDArray, NDArray]:
     return np.vstack(values), np.array(table, np.int64).reshape(-1, 3)
 
 
-def _shape_arrays(description: Description, fixed: NDArray, closed_form: bool) -> dict[str, NDArray]:
+def _shape_arrays(
+    description: Description, fixed: NDArray, closed_form: bool
+) -> dict[str, NDArray]:
     shape, observation = description.shape_error, description.observation
     arrays = {
         "shape_rows": np.zeros((0, 2, 0)),
         "shape_poles": np.zeros((0, END + 1), complex),
-        "shape_sizes": np.zeros((0, 2)) if shape is None else np.column_stack([shape.sizes, shape.ceilings]),
+        "shape_sizes": np.zeros((0, 3))
+        if shape is None
+        else np.column_stack([shape.sizes, shape.ceilings, shape.roughness]),
         "shape_fixed": np.zeros((2, 0, 0), complex),
         "shape_bilinear": np.zeros((0, 0), complex),
     }
@@ -193,6 +265,9 @@ def _shape_arrays(description: Description, fixed: NDArray, closed_form: bool) -
     poles[:, STEP], poles[:, TAIL], poles[:, RATIO] = steps, tails, np.exp(steps)
     exponents = steps * (observation.size - heads.shape[1])
     poles[:, END] = np.exp(exponents) * (exponents.real > -40)  # denormal numbers would be slow
-    products = [[shape.project(row) for row in fixed], [shape.project(row.conj()).conj() for row in fixed]]
+    products = [
+        [shape.project(row) for row in fixed],
+        [shape.project(row.conj()).conj() for row in fixed],
+    ]
     rows = as_rows(np.hstack([shape.matrix, shape.matrix @ heads]))
     return arrays | {"shape_rows": rows, "shape_poles": poles, "shape_fixed": np.array(products)}

@@ -63,17 +63,23 @@ class DenseSolver(Solver):
                 0.0 if description.integrate_sigma else problem.shared[slot.SIGMA],
                 rng,
             )
-            departures, own = np.split(problem.gather(solved.columns, amplitudes), [problem.n_departures // 2])
+            departures, own = np.split(
+                problem.gather(solved.columns, amplitudes), [problem.n_departures // 2]
+            )
             departures = np.pad(departures, (0, n_departures - len(departures)))
             rows.append((own, departures, sigma, cell, probabilities))
         coefficients, departures, sigmas, cells, tables = map(np.array, zip(*rows, strict=True))
         return Draws(coefficients, departures, sigmas, cells, tables.mean(axis=0))
 
-    def slope_products(self, fit: LinearFit, shared: NDArray, terms: NDArray) -> tuple[NDArray, ...]:
+    def slope_products(
+        self, fit: LinearFit, shared: NDArray, terms: NDArray
+    ) -> tuple[NDArray, ...]:
         def signals(*parameters: NDArray) -> NDArray:
             return np.vstack([block.values for block in _whitened(self.description, *parameters)])
 
-        fids = [fit.coefficients @ signals(*particle) for particle in zip(shared, terms, strict=True)]
+        fids = [
+            fit.coefficients @ signals(*particle) for particle in zip(shared, terms, strict=True)
+        ]
         pairs = np.reshape(fids, (-1, 2, len(fit.residual)))
         columns = fit.turns[:, None] * signals(fit.shared, fit.terms)[fit.signal_of_column]
         return self._products(fit, pairs[:, 0] - pairs[:, 1], columns)
@@ -114,20 +120,25 @@ class _Problem:
         self.signals, own_phase, beta = map(np.concatenate, zip(*self._blocks, strict=True))
         counts = [len(block.beta) for block in self._blocks]
         is_solvent, is_unit, may_be_positive = np.repeat(
-            [(x is description.solvent, x.has_unit_norm, x.may_be_positive) for x in description.blocks],
+            [
+                (x is description.solvent, x.has_unit_norm, x.may_be_positive)
+                for x in description.blocks
+            ],
             counts,
             axis=0,
         ).T
 
-        shape, size = description.shape_error, shared[slot.MISSHAPEN] * shared[slot.SHAPE_ERROR]
+        shape, size = description.shape_error, slot.shape_error(shared)
         n_shapes = len(shape.sizes) if shape is not None and size else 0
-        self._n_lines, self._unmasked = counts[-1], np.ones(counts[-1])
         if shape is not None and n_shapes:
-            self._unmasked = shape.unmasked(self._blocks[-1].values, size)
-            beta[len(beta) - counts[-1] :] *= np.sqrt(self._unmasked)
-            self.signals, beta = np.vstack([shape.functions, self.signals]), np.append(1 / shape.spreads(size), beta)
+            self.signals, beta = (
+                np.vstack([shape.functions, self.signals]),
+                np.append(1 / shape.spreads(shared), beta),
+            )
         own_phase, is_unit = (np.append(np.ones(n_shapes, bool), x) for x in (own_phase, is_unit))
-        is_solvent, may_be_positive = (np.append(np.zeros(n_shapes, bool), x) for x in (is_solvent, may_be_positive))
+        is_solvent, may_be_positive = (
+            np.append(np.zeros(n_shapes, bool), x) for x in (is_solvent, may_be_positive)
+        )
         self.n_departures, self._is_unit = 2 * n_shapes, is_unit
 
         # A line of weight zero is absent.
@@ -139,14 +150,24 @@ class _Problem:
         self.is_positive = (description.positive & may_be_positive & ~own_phase)[self.signal]
 
         mix, values = description.whitening.mix, self.turn[:, None] * self.signals[self.signal]
-        self.data, self.columns, self._unmixed = mix(description.data, self.rho), mix(values, self.rho), mix(values, 0.0)
+        self.data, self.columns, self._unmixed = (
+            mix(description.data, self.rho),
+            mix(values, self.rho),
+            mix(values, 0.0),
+        )
         # Both columns of a signal share their prior, so that it favours no phase.
-        self._norms = np.bincount(self.signal, np.linalg.norm(self._unmixed, axis=1) ** 2, len(beta)) / (1 + own_phase)
+        self._norms = np.bincount(
+            self.signal, np.linalg.norm(self._unmixed, axis=1) ** 2, len(beta)
+        ) / (1 + own_phase)
         self.precision = (beta**2 * np.where(is_unit, 1, self._norms))[self.signal]
 
     @cached_property
     def log_likelihood(self) -> float:
-        return float(logsumexp(self.log_weights)) if self.log_weights.size > 1 else self.log_weights[0, 0]
+        return (
+            float(logsumexp(self.log_weights))
+            if self.log_weights.size > 1
+            else self.log_weights[0, 0]
+        )
 
     @cached_property
     def log_weights(self) -> NDArray:
@@ -154,12 +175,17 @@ class _Problem:
         description, order = self.description, self.description.max_order
         count, triangle = len(self.signal), self._triangle
         pivots = np.abs(np.diag(triangle))[:count]
-        if not (self.is_valid and (pivots > _SMALLEST_PIVOT * np.linalg.norm(triangle, axis=0)[:count]).all()):
+        if not (
+            self.is_valid
+            and (pivots > _SMALLEST_PIVOT * np.linalg.norm(triangle, axis=0)[:count]).all()
+        ):
             return np.full((1, 1), -np.inf)
         with np.errstate(divide="ignore"):
             log_priors = 0.5 * np.log(self.precision)
         if description.solvent is None:
-            weights = np.full((1, 1), np.sum(log_priors - np.log(pivots)) + self._log_fit(triangle[-1, -1] ** 2))
+            weights = np.full(
+                (1, 1), np.sum(log_priors - np.log(pivots)) + self._log_fit(triangle[-1, -1] ** 2)
+            )
         else:
             # Orders are nested, so one factor serves every n_sin.
             weights, first = np.array(description.solvent.order_log_prior), count - 2 * order
@@ -210,22 +236,24 @@ class _Problem:
             shift = solved.factor.T @ (mean - solved.mean)
             scale = 1 / self._variance(solved.misfit + shift @ shift)
             residual = self.data - mean @ columns
-            pulls[solved.columns] += weight * (scale * np.outer(mean, residual) - covariance @ columns)
-            prior_pulls[solved.columns] += weight * (1 - precision * (np.diag(covariance) + scale * mean**2))
+            pulls[solved.columns] += weight * (
+                scale * np.outer(mean, residual) - covariance @ columns
+            )
+            prior_pulls[solved.columns] += weight * (
+                1 - precision * (np.diag(covariance) + scale * mean**2)
+            )
 
         d_log_beta = np.bincount(self.signal, prior_pulls, len(self.signals))
-        shares = d_log_beta * ~self._is_unit / np.maximum(self._norms * np.bincount(self.signal, minlength=len(d_log_beta)), 1e-300)
-        pulls = description.whitening.mix(pulls, self.rho) + shares[self.signal, None] * self._unmixed
+        shares = (
+            d_log_beta
+            * ~self._is_unit
+            / np.maximum(self._norms * np.bincount(self.signal, minlength=len(d_log_beta)), 1e-300)
+        )
+        pulls = (
+            description.whitening.mix(pulls, self.rho) + shares[self.signal, None] * self._unmixed
+        )
         by_signal = np.zeros(self.signals.shape, complex)
         np.add.at(by_signal, self.signal, self.turn.conj()[:, None] * pulls)
-
-        size = self.shared[slot.MISSHAPEN] * self.shared[slot.SHAPE_ERROR]
-        if description.shape_error and size:  # a line's prior follows what shape error leaves of it
-            own, shape = slice(len(self.signals) - self._n_lines, None), description.shape_error
-            lines, left = self.signals[own], self._unmasked[:, None]
-            masked = (lines @ shape.functions.conj().T * shape.shares(size)) @ shape.functions
-            norms = np.maximum(np.linalg.norm(lines, axis=1)[:, None] ** 2, 1e-300)
-            by_signal[own] += d_log_beta[own, None] * ((1 - left) * lines - masked) / (left * norms)
 
         start = self.n_departures // 2
         for block, signals in zip(description.blocks, self._blocks, strict=True):
@@ -239,10 +267,13 @@ class _Problem:
             (slot.SIGMA, not description.integrate_sigma, self.shared[slot.SIGMA]),
             (slot.RHO, description.correlated, 1 - abs(self.rho)),
             (slot.SHAPE_ERROR, self.n_departures > 0, self.shared[slot.SHAPE_ERROR]),
+            (slot.SMOOTHNESS, self.n_departures > 0, 1.0),
         ):
             if is_free:
                 step = _STEP * scale * (np.arange(len(self.shared)) == index)
-                up, down = (_Problem(description, self.shared + x, self.terms) for x in (step, -step))
+                up, down = (
+                    _Problem(description, self.shared + x, self.terms) for x in (step, -step)
+                )
                 total[index] = (up.log_likelihood - down.log_likelihood) / (2 * step[index])
         return total
 
@@ -255,11 +286,19 @@ class _Problem:
         prior = np.sqrt(np.append(self.precision, power / (1 - self.rho**2)))
         values = np.ascontiguousarray(np.vstack([self.columns, self.data])).view(float)
         stacked = np.hstack([values, np.diag(prior)]).T
-        return np.linalg.qr(stacked, mode="r") if np.isfinite(stacked).all() else np.zeros((count + 1, count + 1))
+        return (
+            np.linalg.qr(stacked, mode="r")
+            if np.isfinite(stacked).all()
+            else np.zeros((count + 1, count + 1))
+        )
 
     def _variance(self, misfit: float) -> float:
         description = self.description
-        return misfit / description.n_values if description.integrate_sigma else self.shared[slot.SIGMA] ** 2
+        return (
+            misfit / description.n_values
+            if description.integrate_sigma
+            else self.shared[slot.SIGMA] ** 2
+        )
 
     def _log_fit(self, misfit: NDArray) -> NDArray:
         description, half = self.description, self.description.n_values / 2

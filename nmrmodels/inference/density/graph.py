@@ -6,7 +6,7 @@ of particles. Compiling them would take longer than most fits do, so they are in
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from pytensor.graph import Apply, Constant, Variable, vectorize_graph
 from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
+from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
@@ -104,8 +105,10 @@ class GraphFunction:
         return self._recorded[key]
 
     def _constant_branch(self, node: Apply, slots: dict[Variable, int]) -> Variable | None:
-        """The input that a switch or a parameter check always passes on, if there is one."""
+        """The input that an identity, a switch or a parameter check always passes on."""
         op = getattr(node.op, "core_op", node.op)
+        if isinstance(getattr(op, "scalar_op", None), ps.Identity):
+            return node.inputs[0]
         if isinstance(getattr(op, "scalar_op", None), ps.Switch):
             conditions = node.inputs[:1]
         elif isinstance(op, CheckAndRaise):
@@ -153,6 +156,8 @@ def _function(node: Apply) -> Callable[..., Sequence[Any]]:
     if isinstance(op, DimShuffle) and list(op.shuffle) == list(range(op.input_ndim)):
         index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda x: (np.asarray(x)[index],)
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Join | MakeVector):
+        return partial(_join_batches, node)
     if isinstance(op, Sum):
         dtype = node.outputs[0].dtype
         return lambda x: (np.asarray(np.add.reduce(x, op.axis, dtype)),)
@@ -171,6 +176,19 @@ def _function(node: Apply) -> Callable[..., Sequence[Any]]:
         return [cell[0] for cell in storage]
 
     return perform
+
+
+def _join_batches(node: Apply, *inputs: Any) -> tuple[Any]:
+    """Blockwise would loop over the particles."""
+    n_batch, core = node.op.batch_ndim(node), node.op.core_op
+    batch = np.broadcast_shapes(*(x.shape[:n_batch] for x in inputs))
+    parts = [np.broadcast_to(x, batch + x.shape[n_batch:]) for x in inputs]
+    joined = (
+        np.concatenate(parts, n_batch + core.axis)
+        if isinstance(core, Join)
+        else np.stack(parts, -1)
+    )
+    return (joined.astype(node.outputs[0].dtype, copy=False),)
 
 
 def _fresh(value: Any) -> Any:

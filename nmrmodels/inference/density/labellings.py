@@ -31,9 +31,14 @@ class Labellings:
     def log_prior(self, points: NDArray, labelled_log_prior: Callable) -> NDArray:
         log_count = np.log(len(self.permutations) * 1.0)
         log_count += sum(np.log(np.arange(1, len(lines) + 1)).sum() for lines, _ in self.ordered)
-        return logsumexp(self._log_priors(self._sorted(points), labelled_log_prior), axis=1) - log_count
+        return (
+            logsumexp(self._log_priors(self._sorted(points), labelled_log_prior), axis=1)
+            - log_count
+        )
 
-    def draw(self, points: NDArray, labelled_log_prior: Callable, rng: np.random.Generator) -> NDArray:
+    def draw(
+        self, points: NDArray, labelled_log_prior: Callable, rng: np.random.Generator
+    ) -> NDArray:
         points = self._sorted(points)
         values = self._log_priors(points, labelled_log_prior)
         chosen = np.argmax(values + rng.gumbel(size=values.shape), axis=1)
@@ -47,8 +52,12 @@ class Labellings:
         return points
 
     def _log_priors(self, points: NDArray, labelled_log_prior: Callable) -> NDArray:
-        chunks = np.array_split(points, 1 + len(points) * self.permutations.size // _VALUES_PER_CHUNK)
-        values = [labelled_log_prior(np.vstack(x[:, self.permutations])) for x in chunks if len(x)]
+        chunks = np.array_split(
+            points, 1 + len(points) * self.permutations.size // _VALUES_PER_CHUNK
+        )
+        values = [
+            labelled_log_prior(np.concatenate(x[:, self.permutations])) for x in chunks if len(x)
+        ]
         return np.concatenate(values).reshape(len(points), -1)
 
 

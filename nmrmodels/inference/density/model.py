@@ -42,7 +42,9 @@ class Part(NamedTuple):
     terms: slice
 
     def of(self, shared: NDArray, terms: NDArray) -> tuple[NDArray, NDArray]:
-        return np.ascontiguousarray(shared[..., self.shared]), np.ascontiguousarray(terms[..., self.terms, :])
+        return np.ascontiguousarray(shared[..., self.shared]), np.ascontiguousarray(
+            terms[..., self.terms, :]
+        )
 
 
 class Prints(NamedTuple):
@@ -90,35 +92,45 @@ class ModelFunction:
         self._priors, terms = terms[: len(self.variables)], terms[len(self.variables) :]
         nodes = _marginal_nodes(terms)
         if not nodes or _marginal_nodes(self._priors):
-            raise ValueError("this needs a model with an nm.marginal(...) as a Potential; pm.sample takes any model")
+            raise ValueError(
+                "this needs a model with an nm.marginal(...) Potential; pm.sample takes any model"
+            )
         total = pt.add(*(term.sum() for term in terms))
         self._extra = _with_marginals(total, nodes, [pt.zeros(1)] * len(nodes))
-        self._arguments = [pt.concatenate([own[0].inputs[i][0] for own in nodes]) for i in range(2)]
+        self._arguments = [
+            pt.concatenate([own[0].inputs[i].squeeze(0) for own in nodes]) for i in range(2)
+        ]
         self._own = pt.add(pt.constant(0.0), *(term.sum() for term in self._priors))
-        self._graph = self._batched(self._own + self._extra, *self._arguments)
+        self._graph = self._batched(self._own, self._extra, *self._arguments)
         self.parts = self._parts(nodes, total)
         self.n_arguments = sum(x.size for x in self.parameters(self.prior_draws[:1]))
 
     def parameters(self, points: NDArray) -> Parameters:
-        log_prior, shared, terms = self._graph(*self._split(points))
+        own, extra, shared, terms = self._graph(*self._split(points))
         shared, terms = _per_point(shared, len(points), 1), _per_point(terms, len(points), 2)
-        return Parameters(self._completed(log_prior, points, self.ordered), shared, terms)
+        return Parameters(self._completed(own + extra, points, self.ordered), shared, terms)
 
     def log_prior(self, points: NDArray) -> NDArray:
         """That of `parameters`, without the arguments."""
-        return self._completed(sum(self._prior_graph(*self._split(points))), points, self.ordered)
+        terms = self._prior_graph(*self._split(points))
+        return self._completed(np.sum(terms, axis=0), points, self.ordered)
 
     def own_log_prior(self, points: NDArray) -> NDArray:
         """Of the free variables' own distributions alone."""
-        return self._completed(self._prior_graph(*self._split(points))[0], points, [])
+        return self._completed(self._graph(*self._split(points))[0], points, [])
 
     def fingerprints(self, points: NDArray) -> Prints:
         """What the graphs make of points whose coordinates are fingerprints."""
-        outputs = trace(self._plain_graph, self._example, [*self._unpack(points), *[None] * len(self._length)])
+        outputs = trace(
+            self._plain_graph, self._example, [*self._unpack(points), *[None] * len(self._length)]
+        )
         priors, values = outputs[3 : 3 + len(self.variables)], outputs[3 + len(self.variables) :]
-        flat = np.hstack([np.zeros((len(points), 0), int), *(x.reshape(len(points), -1) for x in priors)])
+        flat = np.hstack(
+            [np.zeros((len(points), 0), int), *(x.reshape(len(points), -1) for x in priors)]
+        )
         fits = [x.shape[1:] for x in values] == self._shapes
-        return Prints(flat, *outputs[:3], self._pack(values, len(points)) if fits else points)
+        packed = self._pack(values, len(points)) if fits else points
+        return Prints(flat, outputs[0], outputs[1], outputs[2], packed)
 
     def named_values(self, points: NDArray) -> dict[str, NDArray]:
         """The model's free variables and deterministics at each point."""
@@ -141,13 +153,18 @@ class ModelFunction:
         """The free variables' values, laid out as the points are where each has its own size."""
         named = self.named_values(points)
         pairs = zip(self.variables, self._unpack(points), strict=True)
-        return self._pack([named[rv.name] if named[rv.name].shape == x.shape else x for rv, x in pairs], len(points))
+        return self._pack(
+            [named[rv.name] if named[rv.name].shape == x.shape else x for rv, x in pairs],
+            len(points),
+        )
 
     def points_with(self, values: NDArray, points: NDArray) -> NDArray:
         """The inverse of `values_at`, for `values` that were rearranged from those at `points`."""
         named = self.named_values(points)
         for rv, own in zip(self.variables, self._unpack(values), strict=True):
-            named[rv.name] = own.astype(rv.dtype) if named[rv.name].shape == own.shape else named[rv.name]
+            named[rv.name] = (
+                own.astype(rv.dtype) if named[rv.name].shape == own.shape else named[rv.name]
+            )
         return self.points_from(named, len(points))
 
     def draw_from_prior(self, count: int, rng: np.random.Generator) -> NDArray:
@@ -201,24 +218,36 @@ class ModelFunction:
         sizes = [own[0].inputs[1].shape[1] for own in nodes[:-1]]
         graph = GraphFunction([*self.values, *self._length, given], [total, *sizes])
         steps, rng = np.eye(1 + count, count, -1, int), np.random.default_rng(0)
-        prints = np.repeat(rng.integers(PRIME, size=(2, self.prior_draws.shape[1] + count)), 1 + count, 0)
+        prints = np.repeat(
+            rng.integers(PRIME, size=(2, self.prior_draws.shape[1] + count)), 1 + count, 0
+        )
         inputs = [*self._unpack(prints[:, :-count]), *[None] * len(self._length)]
-        totals = trace(graph, [*self._example, np.zeros(count)], [*inputs, prints[:, -count:] + np.tile(steps, (2, 1))])[0]
+        totals = trace(
+            graph,
+            [*self._example, np.zeros(count)],
+            [*inputs, prints[:, -count:] + np.tile(steps, (2, 1))],
+        )[0]
         first, second = (totals.reshape(2, -1)[:, 1:] - totals[:: 1 + count, None]) % PRIME
         weights = np.ones(count)
         if (first != 1).any():
-            slope = GraphFunction([*self.values, *self._length, given], [pt.grad(total, given, disconnected_inputs="ignore")])
+            slope = GraphFunction(
+                [*self.values, *self._length, given],
+                [pt.grad(total, given, disconnected_inputs="ignore")],
+            )
             weights = slope(*self._example, np.zeros(count))[0]
         if (first != second).any() or not (weights > 0).all():
             raise ValueError(
                 "each nm.marginal(...) must enter the log density as a term of its own, times at "
-                "most a positive constant, or its amplitudes have no posterior; pm.sample takes any model"
+                "most a positive constant, or its amplitudes have no posterior; "
+                "pm.sample takes any model"
             )
         ends = [*np.cumsum(graph(*self._example, np.zeros(count))[1:]).tolist(), None]
         parts, start = [], 0
         for own, weight, begin, end in zip(nodes, weights, [0, *ends], ends, strict=False):
             solver, stop = own[0].op.solver, start + own[0].op.solver.description.n_shared
-            parts.append(Part(own[0].op.source, solver, float(weight), slice(start, stop), slice(begin, end)))
+            parts.append(
+                Part(own[0].op.source, solver, float(weight), slice(start, stop), slice(begin, end))
+            )
             start = stop
         return tuple(parts)
 
@@ -232,7 +261,9 @@ class ModelFunction:
         return np.where(np.isnan(log_prior), -np.inf, log_prior)
 
     def _dims(self, rv: pt.TensorVariable) -> tuple:
-        is_joint = rv.owner.op.ndim_supp or getattr(self.model.rvs_to_transforms[rv], "ndim_supp", 0)
+        is_joint = rv.owner.op.ndim_supp or getattr(
+            self.model.rvs_to_transforms[rv], "ndim_supp", 0
+        )
         return () if is_joint else tuple(self.model.named_vars_to_dims.get(rv.name, ()))
 
     def _unpack(self, points: NDArray) -> list[NDArray]:
@@ -309,7 +340,9 @@ def _marginal_nodes(outputs: Sequence) -> list[list[Apply]]:
 
 def _with_marginals(output: Any, nodes: list[list[Apply]], values: list) -> Any:
     pairs = zip(nodes, values, strict=True)
-    return graph_replace(output, {node.out: pt.as_tensor(x) for own, x in pairs for node in own}, strict=False)
+    return graph_replace(
+        output, {node.out: pt.as_tensor(x) for own, x in pairs for node in own}, strict=False
+    )
 
 
 def _draw(

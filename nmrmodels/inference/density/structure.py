@@ -19,7 +19,10 @@ from scipy.sparse.csgraph import connected_components
 from nmrmodels.core import parameters as slot
 from nmrmodels.inference.density.graph import GraphFunction
 from nmrmodels.inference.density.labellings import (
-    MOST_LABELLINGS, Labellings, assignments, count_assignments,
+    MOST_LABELLINGS,
+    Labellings,
+    assignments,
+    count_assignments,
 )
 from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.density.tracing import PRIME
@@ -80,11 +83,20 @@ class Structure:
     def __init__(self, model: ModelFunction, any_count: bool = False) -> None:
         self.model, self.any_count, self.draws = model, any_count, model.prior_draws.copy()
         size = self.draws.shape[1]
-        self.binary, self._start = model.is_binary(size), np.random.default_rng(0).integers(PRIME, size=size)
+        self.binary, self._start = (
+            model.is_binary(size),
+            np.random.default_rng(0).integers(PRIME, size=size),
+        )
         self._prints = prints = model.fingerprints(self._start + np.eye(1 + size, size, -1, int))
-        self.moves_priors, self.moves_extra, self.moves_shared, self.moves_terms = (x[1:] != x[0] for x in prints[:4])
+        self.moves_priors, self.moves_extra, self.moves_shared, self.moves_terms = (
+            x[1:] != x[0] for x in prints[:4]
+        )
         for rising in model.ordered:
             self.moves_extra[rising] = True
+        # How many different entries of `shared` each coordinate sets; copies of one count once.
+        self.n_moved = np.array(
+            [len(np.unique(prints.shared[0, moved])) for moved in self.moves_shared]
+        )
         self._measure_priors()
         self._lines, self.labellings = self._with_symmetries(self._find_lines())
         owned = [coordinate for line in self._lines for coordinate in line.coordinates]
@@ -137,8 +149,14 @@ class Structure:
         for part in self.model.parts:
             description = part.marginal.description
             for block in description.extras:
-                loose[self.movers_of(part.shared.start + np.r_[description.slots[block]][block.shaping])] = True
-        known = [x.coordinates[i] for x in self._lines for i in (x.position, x.width) if i is not None]
+                loose[
+                    self.movers_of(
+                        part.shared.start + np.r_[description.slots[block]][block.shaping]
+                    )
+                ] = True
+        known = [
+            x.coordinates[i] for x in self._lines for i in (x.position, x.width) if i is not None
+        ]
         loose[[*known, *(x.phase for x in self.phasings if x.phase is not None)]] = False
         if self.any_count:
             loose[self.model.n_shared :] = False
@@ -146,9 +164,13 @@ class Structure:
 
     def axis_of(self, coordinate: int, term: int, field: int) -> Axis:
         """How one field of a term follows a coordinate, for points of any length."""
-        return self.axis(int(self.role_of(np.array(coordinate))), (0 if self.any_count else int(term), field))
+        return self.axis(
+            int(self.role_of(np.array(coordinate))), (0 if self.any_count else int(term), field)
+        )
 
-    def steer(self, points: NDArray, coordinate: int, term: int, field: int, wanted: NDArray) -> None:
+    def steer(
+        self, points: NDArray, coordinate: int, term: int, field: int, wanted: NDArray
+    ) -> None:
         """Move one coordinate of each point, in place, until a term's field is as `wanted`."""
         axis = self.axis_of(coordinate, term, field)
         aim = np.array(np.broadcast_to(wanted, len(points)))
@@ -164,7 +186,10 @@ class Structure:
         grid = np.pi * (1 - 1e-12) * steps if self._periods[coordinate] else grid
         points = np.tile(self._centre, (len(grid), 1))
         points[:, coordinate] = grid
-        (_, shared, terms), log_prior = self.model.parameters(points), self.model.own_log_prior(points)
+        (_, shared, terms), log_prior = (
+            self.model.parameters(points),
+            self.model.own_log_prior(points),
+        )
         value = terms[:, place[0], place[1]] if isinstance(place, tuple) else shared[:, place]
         kept = np.flatnonzero(np.isfinite(value + log_prior))
         kept = kept[np.unique(value[kept], return_index=True)[1]]
@@ -190,7 +215,9 @@ class Structure:
         if count == 1:  # a lone line's phase, delay and β are as good as common ones
             candidates &= ~moves[..., _COMMON_FIELDS].any(axis=(1, 2))
         sample = self.model.parameters(self.draws[:64]).terms
-        steps = self.model.parameters(self._centre + np.eye(1 + len(moves), len(moves), -1) * self._spread).terms
+        steps = self.model.parameters(
+            self._centre + np.eye(1 + len(moves), len(moves), -1) * self._spread
+        ).terms
         travel, part_of_term = np.nan_to_num(steps[1:] - steps[0]), np.zeros(shifts.shape[1], int)
         for index, part in enumerate(self.model.parts):
             part_of_term[part.terms] = index
@@ -209,40 +236,74 @@ class Structure:
             margin = 0.1 * np.ptp(frequencies)  # which 64 draws fall short by
             reach = frequencies.min() - margin, frequencies.max() + margin
             terms, parts = np.flatnonzero(inside), tuple(np.unique(part_of_term[inside]).tolist())
-            lines.append(Line(terms, owned, position, _largest(moved[:, field]), field, reach, parts, label, label))
+            lines.append(
+                Line(
+                    terms,
+                    owned,
+                    position,
+                    _largest(moved[:, field]),
+                    field,
+                    reach,
+                    parts,
+                    label,
+                    label,
+                )
+            )
         return lines
 
     def _with_symmetries(self, lines: list[Line]) -> tuple[list[Line], Labellings | None]:
         """Set each line's group and kind, by which exchanges leave the graphs as they were."""
         in_order = np.concatenate([[], *self.model.ordered])
         for index, first in enumerate(lines):
-            rest = [i for i in range(index + 1, len(lines)) if lines[i].kind == i and self._are_alike(first, lines[i])]
+            rest = [
+                i
+                for i in range(index + 1, len(lines))
+                if lines[i].kind == i and self._are_alike(first, lines[i])
+            ]
             if lines[index].kind != index or not rest:
                 continue
-            for i, (in_likelihood, in_prior) in zip(rest, self._exchanges(first, [lines[i] for i in rest]), strict=True):
+            for i, (in_likelihood, in_prior) in zip(
+                rest, self._exchanges(first, [lines[i] for i in rest]), strict=True
+            ):
                 is_free = not np.isin([first.coordinates, lines[i].coordinates], in_order).any()
                 group = lines[index].group if in_likelihood else lines[i].group
-                lines[i] = replace(lines[i], group=group, kind=index if in_likelihood and in_prior and is_free else i)
+                lines[i] = replace(
+                    lines[i],
+                    group=group,
+                    kind=index if in_likelihood and in_prior and is_free else i,
+                )
 
-        choices, ordered, rng = [], [], np.random.default_rng(0)
+        choices: list[list[tuple[NDArray, NDArray]]] = []
+        ordered, rng = [], np.random.default_rng(0)
         for group in sorted({line.group for line in lines if line.group != line.kind}):
             members = sorted((x for x in lines if x.group == group), key=lambda line: line.kind)
-            table, sizes = np.array([x.coordinates for x in members]), np.unique([x.kind for x in members], return_counts=True)[1].tolist()
-            if rising := [x for x in self.model.ordered if len(x) == len(table) and np.isin(table, x).all(axis=0).any()]:
+            table, sizes = (
+                np.array([x.coordinates for x in members]),
+                np.unique([x.kind for x in members], return_counts=True)[1].tolist(),
+            )
+            if rising := [
+                x
+                for x in self.model.ordered
+                if len(x) == len(table) and np.isin(table, x).all(axis=0).any()
+            ]:
                 role = int(np.isin(table, rising[0]).all(axis=0).argmax())
                 ordered.append((table[[list(table[:, role]).index(x) for x in rising[0]]], role))
-            elif prod(map(len, choices)) * count_assignments(sizes) <= MOST_LABELLINGS:
-                choices.append([(table, table[list(x)]) for x in assignments(sizes, tuple(range(len(table))))])
+            elif prod([len(x) for x in choices]) * count_assignments(sizes) <= MOST_LABELLINGS:
+                choices.append(
+                    [(table, table[list(x)]) for x in assignments(sizes, tuple(range(len(table))))]
+                )
             elif self.moves_extra[table].any():
                 raise ValueError(
-                    f"a Potential tells {len(table)} otherwise equal lines apart, which have too many "
-                    "labellings to sum over: give the lines windows, or use an ordered transform"
+                    f"a Potential tells {len(table)} otherwise equal lines apart, which have too "
+                    "many labellings to sum over: give them windows, or use an ordered transform"
                 )
             else:
                 lines = [replace(x, group=x.kind) if x.group == group else x for x in lines]
                 continue
             shuffled = rng.permuted(np.tile(np.arange(len(table)), (len(self.draws), 1)), axis=1)
-            self.draws[:, table] = np.take_along_axis(self.draws[:, table], shuffled[..., None], axis=1)
+            self.draws[:, table] = np.take_along_axis(
+                self.draws[:, table], shuffled[..., None], axis=1
+            )
             reach = min(x.reach[0] for x in members), max(x.reach[1] for x in members)
             lines = [replace(x, reach=reach) if x.group == group else x for x in lines]
         for rising in self.model.ordered:
@@ -268,7 +329,10 @@ class Structure:
         points, before = np.tile(self._start, (len(others), 1)), self._prints
         terms = np.tile(before.terms[0], (len(others), 1, 1))
         for row, other in enumerate(others):
-            for array, a, b in ((points, first.coordinates, other.coordinates), (terms, first.terms, other.terms)):
+            for array, a, b in (
+                (points, first.coordinates, other.coordinates),
+                (terms, first.terms, other.terms),
+            ):
                 array[row, np.r_[a, b]] = array[row, np.r_[b, a]]
         after = self.model.fingerprints(points)
         old, new = ((x.priors.sum(axis=1) + x.extra) % PRIME for x in (before, after))
@@ -279,12 +343,21 @@ class Structure:
             movers = np.flatnonzero(self.moves_terms[:, term, field])
             if len(movers) != 1 or movers[0] in owned or self.moves_shared[movers[0]].any():
                 return None
-            return None if np.delete(self.moves_terms[movers[0]], field, axis=1).any() else int(movers[0])
+            return (
+                None
+                if np.delete(self.moves_terms[movers[0]], field, axis=1).any()
+                else int(movers[0])
+            )
 
         found: dict[tuple, list[int]] = {}
         for term in range(self.moves_terms.shape[1]):
-            found.setdefault((sole_mover(term, slot.PHASE), sole_mover(term, slot.DELAY)), []).append(term)
-        return [Phasing(*key, slice(None) if self.any_count else np.array(x)) for key, x in found.items()]
+            found.setdefault(
+                (sole_mover(term, slot.PHASE), sole_mover(term, slot.DELAY)), []
+            ).append(term)
+        return [
+            Phasing(phase, delay, slice(None) if self.any_count else np.array(x))
+            for (phase, delay), x in found.items()
+        ]
 
     def _find_periods(self) -> NDArray:
         """2π for a circular variable, and π for a uniform one that only turns signed amplitudes."""

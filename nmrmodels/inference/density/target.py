@@ -1,11 +1,13 @@
 """The density that the search and the samplers take. Nothing changes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
+from nmrmodels.core.solvers.base import LinearFit
 from nmrmodels.inference.density.model import ModelFunction, Parameters, Part
 from nmrmodels.inference.density.structure import Structure
 
@@ -25,9 +27,11 @@ class Target:
         function = ModelFunction(pm.modelcontext(model))
         return cls(function, Structure(function, any_count), function.parts)
 
-    def near(self, terms: NDArray) -> "Target":
-        """The same density, quicker to evaluate close to these lines."""
-        parts = (x._replace(solver=x.solver.near(terms[x.terms])) for x in self.parts)
+    def near(self, fits: Sequence[LinearFit]) -> "Target":
+        """The same density, quicker to evaluate close to each marginal's fit."""
+        parts = (
+            x._replace(solver=x.solver.near(fit)) for x, fit in zip(self.parts, fits, strict=True)
+        )
         return replace(self, parts=tuple(parts))
 
     def log_prior(self, points: NDArray) -> NDArray:
@@ -41,7 +45,8 @@ class Target:
         return parameters._replace(log_prior=self.log_prior(points))
 
     def log_likelihood(self, parameters: Parameters) -> NDArray:
-        return sum(x.weight * x.solver.log_likelihood(*x.of(*parameters[1:])) for x in self.parts)
+        values = [x.weight * x.solver.log_likelihood(*x.of(*parameters[1:])) for x in self.parts]
+        return np.sum(values, axis=0)
 
     def log_density(self, points: NDArray) -> NDArray:
         """The log of prior times likelihood, with all constants."""

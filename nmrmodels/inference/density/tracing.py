@@ -37,7 +37,8 @@ def trace(graph: GraphFunction, example: Sequence[NDArray], prints: Sequence[Any
     The `example` inputs supply shapes. An input whose fingerprint is None is a constant.
     """
     values, known = graph.all_values(*example), dict(enumerate(prints))
-    count, data_sized = max(len(x) for x in prints if x is not None), set()
+    count = max((len(x) for x in prints if x is not None), default=1)
+    data_sized: set[int] = set()
 
     def of(place: int) -> NDArray:
         own = _constant(values[place]) if known.get(place) is None else known[place]
@@ -48,16 +49,28 @@ def trace(graph: GraphFunction, example: Sequence[NDArray], prints: Sequence[Any
         name, is_sized = type(node.op).__name__, not data_sized.isdisjoint(sources)
         if not any(varies) or (name in ("Shape", "Shape_i") and not is_sized):
             continue
-        if isinstance(getattr(node.op, "scalar_op", None), ps.Second) and not (varies[1] or is_sized):
+        if isinstance(getattr(node.op, "scalar_op", None), ps.Second) and not (
+            varies[1] or is_sized
+        ):
             continue
-        given, arguments = [values[source] for source in sources], [of(source) for source in sources]
+        given, arguments = (
+            [values[source] for source in sources],
+            [of(source) for source in sources],
+        )
         results = None if is_sized else _exact(node, function, given, arguments, varies)
         if results is None:
             digest = _hash(name, *(_digest(argument) for argument in arguments))
             shapes = [np.shape(values[target]) for target in targets]
-            results = [_spread(_hash(str(node.op) + str(i), digest), x) for i, x in enumerate(shapes)]
-            indexed = any(v and x.dtype.startswith(("int", "bool")) for v, x in zip(varies, node.inputs, strict=True))
-            data_sized.update(targets if is_sized or indexed or name in ("Nonzero", "Unique") else ())
+            results = [
+                _spread(_hash(str(node.op) + str(i), digest), x) for i, x in enumerate(shapes)
+            ]
+            indexed = any(
+                v and x.dtype.startswith(("int", "bool"))
+                for v, x in zip(varies, node.inputs, strict=True)
+            )
+            data_sized.update(
+                targets if is_sized or indexed or name in ("Nonzero", "Unique") else ()
+            )
         known.update(zip(targets, results, strict=True))
     return [of(place) for place in graph.outputs]
 
@@ -89,7 +102,10 @@ def _exact(node: Apply, function: Callable, given: list, prints: list, varies: l
         return None
     table = np.hstack([x.reshape(len(x), x[0].size) for x in prints[:n_moved]])
     ends = np.cumsum([np.size(x) for x in given[:n_moved]])
-    places = [np.arange(end - np.size(x), end).reshape(np.shape(x)) for end, x in zip(ends, given, strict=False)]
+    places = [
+        np.arange(end - np.size(x), end).reshape(np.shape(x))
+        for end, x in zip(ends, given, strict=False)
+    ]
     return [table[:, np.asarray(moved, int)] for moved in function(*places, *given[n_moved:])]
 
 
@@ -101,7 +117,7 @@ def _elementwise(op: Any, node: Apply, given: list, prints: list, varies: list[b
         name, prints = "Mul", [prints[0], np.where(prints[1] == 1, 1, _hash("inverse", prints[1]))]
     is_arithmetic = node.outputs[0].dtype != "bool"
     if name == "Add" and is_arithmetic:
-        return sum(prints) % PRIME
+        return np.sum(prints, axis=0) % PRIME
     if name == "Mul":
         return reduce(lambda a, b: a * b % PRIME, prints)
     if name in ("Sub", "Neg"):
@@ -113,7 +129,7 @@ def _elementwise(op: Any, node: Apply, given: list, prints: list, varies: list[b
     if name in ("Abs", "Cos"):
         return _hash(name, prints[0] ** 2 % PRIME)
     if name in _COMMUTATIVE:
-        return _hash(name, sum(_hash("term", x) for x in prints) % PRIME)
+        return _hash(name, np.sum([_hash("term", x) for x in prints], axis=0) % PRIME)
     return _hash(str(op), *prints)
 
 

@@ -10,54 +10,62 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.inference.jumps.state import (
+    NO_MOVE,
     Priors,
+    Proposal,
     Walker,
     any_scale,
     begin_trial,
-    NO_MOVE,
-    Proposal,
+    is_loose,
     log_prior_of,
     pick,
+    pick_line,
     prior_quantile,
     start_of,
     width_of,
 )
 from nmrmodels.jit import inner_kernel
 
-# A new line comes from the prior, from a birthplace that the residual marks, or beside another line.
+# A new line comes from the prior, from a birthplace in the residual, or beside another line.
 _FROM_PRIOR, _FROM_BIRTHPLACE, _BESIDE = 0.2, 0.45, 0.35
 _LOG_WIDTH_SD = 0.8  # of a new line's width about its neighbour's
 _GAP_SCALES = (0.1, 0.35, 1.0, 2.5)  # of a split, in half-widths and in log width
 
 
 @inner_kernel
-def birth_or_death(walker: Walker, rng: np.random.Generator) -> Proposal:
+def birth_or_death(walker: Walker, loose: bool, rng: np.random.Generator) -> Proposal:
+    """Of any line, or only of `loose` ones, which spends no deaths on lines that cannot die."""
     begin_trial(walker)
     priors, count, trial = walker.priors, walker.n_lines[0], walker.trial
     if rng.random() < 0.5:
-        if count + 1 < len(priors.log_count_prior):
-            _draw_line(walker, trial, count, rng)
-            return count + 1, -_log_birth_density(walker, trial, count)
-    elif count > 0:
-        swap_lines(trial, priors, pick(count, rng), count - 1)
-        return count - 1, _log_birth_density(walker, trial, count - 1)
-    return NO_MOVE
+        if count + 1 == len(priors.log_count_prior):
+            return NO_MOVE
+        _draw_line(walker, trial, count, rng)
+        if loose and not is_loose(walker, trial, count):
+            return NO_MOVE
+        among = pick_line(walker, trial, count + 1, loose, rng)[1]
+        return count + 1, math.log((count + 1) / among) - _log_birth_density(walker, trial, count)
+    line, among = pick_line(walker, trial, count, loose, rng)
+    if not among:
+        return NO_MOVE
+    swap_lines(trial, priors, line, count - 1)
+    return count - 1, math.log(among / count) + _log_birth_density(walker, trial, count - 1)
 
 
 @inner_kernel
 def relocate(walker: Walker, rng: np.random.Generator) -> Proposal:
-    """A death and a birth at once, which moves a faint line from one place to another."""
+    """A death and a birth at once, which moves a loose line from one place to another."""
     begin_trial(walker)
     count, trial = walker.n_lines[0], walker.trial
-    if count > 0:
-        line = pick(count, rng)
-        swap_lines(trial, walker.priors, line, count - 1)
-        log_ratio = _log_birth_density(walker, trial, count - 1)
-        _draw_line(walker, trial, count - 1, rng)
-        log_ratio -= _log_birth_density(walker, trial, count - 1)
-        swap_lines(trial, walker.priors, line, count - 1)
-        return count, log_ratio
-    return NO_MOVE
+    line, among = pick_line(walker, trial, count, True, rng)
+    if not among:
+        return NO_MOVE
+    swap_lines(trial, walker.priors, line, count - 1)
+    log_ratio = _log_birth_density(walker, trial, count - 1)
+    _draw_line(walker, trial, count - 1, rng)
+    log_ratio -= _log_birth_density(walker, trial, count - 1)
+    swap_lines(trial, walker.priors, line, count - 1)
+    return (count, log_ratio) if is_loose(walker, trial, line) else NO_MOVE
 
 
 @inner_kernel
@@ -168,10 +176,14 @@ def _log_birth_density(walker: Walker, values: NDArray, count: int) -> float:
     for index in range(len(birthplaces)):
         if abs(frequency - birthplaces[index, 0]) < 9 * birthplaces[index, 2]:
             density = (
-                _FROM_BIRTHPLACE / len(birthplaces) * _normal(frequency - birthplaces[index, 0], birthplaces[index, 2])
+                _FROM_BIRTHPLACE
+                / len(birthplaces)
+                * _normal(frequency - birthplaces[index, 0], birthplaces[index, 2])
             )
             guided += density * (
-                _normal(log_width - birthplaces[index, 1], birthplaces[index, 3]) if free_width else 1
+                _normal(log_width - birthplaces[index, 1], birthplaces[index, 3])
+                if free_width
+                else 1
             )
     for line in range(count):
         other = priors.n_shared + line * priors.stride

@@ -29,7 +29,9 @@ def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Mode]) -
     birthplaces: list = [[reach.mean(), np.log(priors.least_width), np.ptp(reach) / 2, 2]]
     for frequency, decay, gain in fit.periodogram.peaks(10, tuple(reach)):
         width = decay + priors.least_width
-        birthplaces.append([frequency, np.log(width), width / (2 * np.pi) * min(1, 2.5 / gain**0.5), 0.7])
+        birthplaces.append(
+            [frequency, np.log(width), width / (2 * np.pi) * min(1, 2.5 / gain**0.5), 0.7]
+        )
     birthplaces += [
         view.birthplace(line) * [1, 1, 1.3, 1.3]
         for line in ranked
@@ -42,6 +44,7 @@ def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Mode]) -
     return Guide(
         birthplaces=np.array(birthplaces),
         anchors=anchors,
+        n_firm=sum(int(mode.significance(line) >= _FAINT) for line in ranked),
         directions=np.ascontiguousarray((_sparse_directions(mode) * view.slope)[:, ranking]),
         finest=float(np.clip(mode.fit.energies.max(initial=1) ** -0.5, 1e-9, 0.1)),
         toggle_rate=min(1.0, (_CHEAP_SHAPES / max(n_shapes, 1)) ** 1.5),

@@ -54,7 +54,9 @@ class JumpSampler:
         merit = self.search.merit
         for attempts_left in range(3, -1, -1):
             mode = self.mode = self.mode.quickened()
-            self.rivals = self._among(solvent_modes(mode, self.chains.rng) + self.search.neighbours(mode))
+            self.rivals = self._among(
+                solvent_modes(mode, self.chains.rng) + self.search.neighbours(mode)
+            )
             best = max([self.mode, *self.rivals], key=merit)
             if attempts_left and merit(best) > merit(self.mode) + 3:
                 self.mode = self.search.improve(best)
@@ -117,7 +119,9 @@ class JumpSampler:
 
     def _among(self, modes: list[Mode]) -> list[Mode]:
         """The best of these that differ from the mode."""
-        ranked = self.search.contenders([self.mode, *sorted(modes, key=self.search.merit, reverse=True)])
+        ranked = self.search.contenders(
+            [self.mode, *sorted(modes, key=self.search.merit, reverse=True)]
+        )
         return [mode for mode in ranked if mode is not self.mode][:_MOST_RIVALS]
 
     def _shortfall(self) -> float:

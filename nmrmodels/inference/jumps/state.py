@@ -19,6 +19,8 @@ from nmrmodels.jit import inner_kernel
 
 MOST_TRADED = 4  # lines on each side of a trade
 
+_FIRM = 5.0  # standard deviations, within which a line is one of the mode's
+
 
 # A move fills the trial, and returns its number of lines and the log ratio of the proposal
 # densities, with any Jacobian. Moves never evaluate: each would be compiled with all the kernels.
@@ -58,6 +60,7 @@ class Guide(NamedTuple):
 
     birthplaces: NDArray  # likely lines: frequency, log width, and the sd of each
     anchors: NDArray  # the same for the mode's own lines, most significant first
+    n_firm: int  # how many of those are too strong to die
     directions: NDArray  # (direction, parameter of the mode): steps of one posterior sd
     finest: float  # the smallest useful step, relative to a line's width
     toggle_rate: float  # how often in a sweep the shape error is switched
@@ -173,6 +176,31 @@ def decide(walker: Walker, proposal: Proposal, rng: np.random.Generator) -> None
         for index in range(walker.priors.n_shared + n_lines * walker.priors.stride):
             state[index] = trial[index]
         walker.n_lines[0], walker.log_posterior[0] = n_lines, value
+
+
+@inner_kernel
+def is_loose(walker: Walker, values: NDArray, line: int) -> bool:
+    """Whether a line lies away from all the mode's firm ones. Moves mostly attend to such lines."""
+    priors, anchors, start = walker.priors, walker.guide.anchors, start_of(walker.priors, line)
+    for anchor in range(walker.guide.n_firm):
+        if abs(values[start + priors.position] - anchors[anchor, 0]) < _FIRM * anchors[anchor, 2]:
+            log_width = math.log(width_of(values, priors, start))
+            if abs(log_width - anchors[anchor, 1]) < _FIRM * anchors[anchor, 3]:
+                return False
+    return True
+
+
+@inner_kernel
+def pick_line(
+    walker: Walker, values: NDArray, count: int, loose: bool, rng: np.random.Generator
+) -> tuple[int, int]:
+    """One of the first `count` lines, or of the `loose` ones among them; and of how many."""
+    chosen, among = -1, 0
+    for line in range(count):
+        if not loose or is_loose(walker, values, line):
+            among += 1
+            chosen = line if rng.random() * among < 1 else chosen
+    return chosen, among
 
 
 @inner_kernel

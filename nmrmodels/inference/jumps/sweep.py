@@ -4,7 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.inference.jumps.between import birth_or_death, relocate, split_or_merge
-from nmrmodels.inference.jumps.state import NO_MOVE, Proposal, Walker, decide, log_posterior, pick, start_of
+from nmrmodels.inference.jumps.state import (
+    NO_MOVE,
+    Proposal,
+    Walker,
+    decide,
+    log_posterior,
+    pick,
+    start_of,
+)
 from nmrmodels.inference.jumps.trades import trade
 from nmrmodels.inference.jumps.within import (
     follow_direction,
@@ -25,8 +33,9 @@ def run_sweeps(
     guide, n_lines = walker.guide, len(walker.guide.anchors)
     n_jumps = 4 + n_lines // 2
     repeats = (
-        len(guide.directions), n_jumps, n_jumps, 1 + n_jumps // 4, 2 * len(guide.trade_centres),
-        n_lines + 1, (n_lines + 1) * (walker.priors.stride - 1 - (walker.priors.width >= 0)),
+        len(guide.directions), n_jumps, 2 + n_jumps // 2, 1 + n_jumps // 4,
+        2 * len(guide.trade_centres), n_lines + 1,
+        (n_lines + 1) * (walker.priors.stride - 1 - (walker.priors.width >= 0)),
         min(walker.priors.n_shared, 4), 2, 1,
     )  # fmt: skip
     for row in range(len(states)):
@@ -46,7 +55,7 @@ def _propose(walker: Walker, kind: int, index: int, rng: np.random.Generator) ->
     if kind == 0:
         return follow_direction(walker, index, rng)
     if kind == 1:
-        return birth_or_death(walker, rng)
+        return birth_or_death(walker, index % 4 > 0, rng)
     if kind == 2:
         return split_or_merge(walker, rng)
     if kind == 3:
@@ -54,13 +63,15 @@ def _propose(walker: Walker, kind: int, index: int, rng: np.random.Generator) ->
     if kind == 4:
         return trade(walker, rng)
     # Lines are picked at random, since their order reflects the chain's past.
-    if kind == 5 and count:
-        return nudge_line(walker, pick(count, rng), rng)
+    if kind == 5:
+        return nudge_line(walker, index % 2 > 0, rng)
     if kind == 6 and count:
         own = pick(priors.stride, rng)
         while own == priors.position or own == priors.width:
             own = pick(priors.stride, rng)
-        return nudge_parameter(walker, start_of(priors, pick(count, rng)) + own, priors.n_shared + own, rng)
+        return nudge_parameter(
+            walker, start_of(priors, pick(count, rng)) + own, priors.n_shared + own, rng
+        )
     if kind == 7:
         shared = pick(priors.n_shared, rng)
         return nudge_parameter(walker, shared, shared, rng)

@@ -19,21 +19,29 @@ class Tables:
     """A model with any number of lines, parameter by parameter; see `describe`."""
 
     def __init__(self, target: Target, log_count_prior: NDArray) -> None:
-        self.model, self.structure, self._log_count_prior = target.model, target.structure, log_count_prior
+        self.model, self.structure, self._log_count_prior = (
+            target.model,
+            target.structure,
+            log_count_prior,
+        )
         self._solver, self._size = target.parts[0].solver, self.model.n_shared + self.model.per_line
 
     @staticmethod
     def describe(target: Target) -> bool:
-        """Whether the graph shows that each coordinate sets one argument, with a prior of its own."""
+        """Whether the graph shows that each coordinate sets one argument and has its own prior."""
         structure, n_shared = target.structure, target.model.n_shared
-        shared, terms, lines = structure.moves_shared, structure.moves_terms, structure.lines(len(structure.binary))
+        shared, terms, lines = (
+            structure.moves_shared,
+            structure.moves_terms,
+            structure.lines(len(structure.binary)),
+        )
         return bool(
             len(structure.groups(len(shared), "kind")) == 1
             and structure.labellings is None
             and lines[0].position is not None
             and not structure.moves_extra.any()
             and (structure.moves_priors.sum(axis=0) <= 1).all()
-            and (shared.sum(axis=1) + terms.any(axis=1).sum(axis=1) == 1).all()
+            and (structure.n_moved + terms.any(axis=1).sum(axis=1) == 1).all()
             and max(shared.sum(axis=0).max(), terms.sum(axis=0).max()) == 1
             and (terms[:n_shared, 0] == terms[:n_shared, 1]).all()
             and (terms[n_shared:].any(axis=2).sum(axis=1) == 1).all()
@@ -44,22 +52,33 @@ class Tables:
         centre = self.structure.centre(self._size)
         switches = [(0, slot.OWN_PHASE), slot.MISSHAPEN]
         is_switch = np.array([place in switches for place in self._places])
-        if not isinstance(self._solver, CompiledSolver) or (is_switch != self.structure.binary[: self._size]).any():
+        if (
+            not isinstance(self._solver, CompiledSolver)
+            or (is_switch != self.structure.binary[: self._size]).any()
+        ):
             return False
-        if any(sorted(self._switched(i)) != [0.5, 1.5] for i in np.flatnonzero(is_switch)):
+        if any(sorted(self._switched(int(i))) != [0.5, 1.5] for i in np.flatnonzero(is_switch)):
             return False
         # Priors are normalised, so the tables' masses must make up for their values at the centre.
         log_masses = [np.logaddexp.reduce(self._histogram(i)[1]) for i in range(self._size)]
-        at_centre = self.model.own_log_prior(self.structure.centre(len(self.structure.binary))[None])[0]
+        at_centre = self.model.own_log_prior(
+            self.structure.centre(len(self.structure.binary))[None]
+        )[0]
         total = np.sum(np.array(log_masses) - at_centre) + self.model.own_log_prior(centre[None])[0]
         return bool(abs(total) < _MASS_ERROR * self._size)
 
     def hold_at(self, points: NDArray) -> bool:
         """Whether the tables are as good as the model's own prior at these points."""
-        roles, errors = self.structure.role_of(np.arange(points.shape[1])), -self.model.own_log_prior(points)
+        roles, errors = (
+            self.structure.role_of(np.arange(points.shape[1])),
+            -self.model.own_log_prior(points),
+        )
         for values, role in zip(points.T, roles, strict=True):
             if (axis := self._axes[role]) is None:
-                errors += self._histogram(role)[1][np.where(self._rises(role) == (values > 0), -1, 1)] - values**2 / 2
+                errors += (
+                    self._histogram(role)[1][np.where(self._rises(role) == (values > 0), -1, 1)]
+                    - values**2 / 2
+                )
             else:
                 rising = np.argsort(axis.coordinate)
                 errors += np.interp(values, axis.coordinate[rising], axis.log_prior[rising])
@@ -72,8 +91,12 @@ class Tables:
         log_mass = log_mass[:, 1:] - np.logaddexp.reduce(log_mass, axis=1, keepdims=True)
         cumulative = np.pad(np.cumsum(np.exp(log_mass), axis=1), ((0, 0), (1, 0)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            log_density = np.nan_to_num(log_mass - np.log(np.diff(edges)), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-            rises = np.nan_to_num(2 * np.diff(log_density) / (edges[:, 2:] - edges[:, :-2]), posinf=0, neginf=0)
+            log_density = np.nan_to_num(
+                log_mass - np.log(np.diff(edges)), nan=-np.inf, posinf=-np.inf, neginf=-np.inf
+            )
+            rises = np.nan_to_num(
+                2 * np.diff(log_density) / (edges[:, 2:] - edges[:, :-2]), posinf=0, neginf=0
+            )
         # The gentler of the slopes on a cell's two sides, so that a step stays a step.
         left, right = np.pad(rises, ((0, 0), (1, 0))), np.pad(rises, ((0, 0), (0, 1)))
         fixed = model.parameters(structure.centre(self._size)[None]).terms[0, 0]
@@ -114,7 +137,11 @@ class Tables:
 
     def points(self, states: NDArray, rng: np.random.Generator) -> NDArray:
         """The model's points at the chain's states."""
-        roles, points, aim = self.structure.role_of(np.arange(states.shape[1])), np.zeros(states.shape), states.copy()
+        roles, points, aim = (
+            self.structure.role_of(np.arange(states.shape[1])),
+            np.zeros(states.shape),
+            states.copy(),
+        )
         for index in np.flatnonzero(self.structure.binary[roles]).tolist():
             signs = np.where(self._rises(roles[index]) == (states[:, index] >= 1), 1, -1)
             points[:, index] = signs * abs(rng.standard_normal(len(states)))
@@ -129,13 +156,22 @@ class Tables:
     @cached_property
     def _places(self) -> list[int | tuple[int, int]]:
         """The argument that each coordinate sets."""
-        shared, fields = self.structure.moves_shared[: self._size], self.structure.moves_terms[: self._size, 0]
-        return [int(a.argmax()) if a.any() else (0, int(b.argmax())) for a, b in zip(shared, fields, strict=True)]
+        shared, fields = (
+            self.structure.moves_shared[: self._size],
+            self.structure.moves_terms[: self._size, 0],
+        )
+        return [
+            int(a.argmax()) if a.any() else (0, int(b.argmax()))
+            for a, b in zip(shared, fields, strict=True)
+        ]
 
     @cached_property
     def _axes(self) -> list[Axis | None]:
         binary = self.structure.binary
-        return [None if binary[i] else self.structure.axis(i, place) for i, place in enumerate(self._places)]
+        return [
+            None if binary[i] else self.structure.axis(i, place)
+            for i, place in enumerate(self._places)
+        ]
 
     def _rises(self, coordinate: int) -> bool:
         """Whether a binary variable switches its argument on, as against off."""
@@ -149,13 +185,20 @@ class Tables:
     def _histogram(self, coordinate: int) -> tuple[NDArray, NDArray]:
         """Cell edges, and the unnormalised log mass of the cell below each."""
         if (axis := self._axes[coordinate]) is None:
-            points, half = np.tile(self.structure.centre(len(self.structure.binary)), (2, 1)), AXIS_POINTS // 2
+            points, half = (
+                np.tile(self.structure.centre(len(self.structure.binary)), (2, 1)),
+                AXIS_POINTS // 2,
+            )
             points[:, coordinate] = (-1e-9, 1e-9) if self._rises(coordinate) else (1e-9, -1e-9)
             log_mass = self.model.own_log_prior(points) + np.log(np.sqrt(np.pi / 2) / half)
             return np.linspace(0, 2, AXIS_POINTS), np.append(-np.inf, np.repeat(log_mass, half))
-        log_mass = (axis.log_prior[1:] + axis.log_prior[:-1]) / 2 + np.log(np.abs(np.diff(axis.coordinate)))
+        log_mass = (axis.log_prior[1:] + axis.log_prior[:-1]) / 2 + np.log(
+            np.abs(np.diff(axis.coordinate))
+        )
         missing = AXIS_POINTS - len(axis.value)
-        return np.pad(axis.value, (0, missing), "edge"), np.pad(log_mass, (1, missing), constant_values=-np.inf)
+        return np.pad(axis.value, (0, missing), "edge"), np.pad(
+            log_mass, (1, missing), constant_values=-np.inf
+        )
 
 
 def _first_true(flags: NDArray) -> NDArray:

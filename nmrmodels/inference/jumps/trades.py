@@ -18,12 +18,12 @@ from nmrmodels.inference.jumps.between import (
     swap_lines,
 )
 from nmrmodels.inference.jumps.state import (
+    NO_MOVE,
     Priors,
+    Proposal,
     Side,
     Walker,
     begin_trial,
-    NO_MOVE,
-    Proposal,
     pick,
     start_of,
     width_of,

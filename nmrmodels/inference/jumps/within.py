@@ -7,13 +7,15 @@ from numpy.typing import NDArray
 
 from nmrmodels.core.parameters import MISSHAPEN, SHAPE_ERROR
 from nmrmodels.inference.jumps.state import (
+    NO_MOVE,
+    Proposal,
     Walker,
     any_scale,
     begin_trial,
-    NO_MOVE,
-    Proposal,
+    is_loose,
     log_prior_of,
     pick,
+    pick_line,
     prior_quantile,
     start_of,
     width_of,
@@ -84,23 +86,33 @@ def match_anchors(out: NDArray, walker: Walker, values: NDArray, count: int) -> 
 
 
 @inner_kernel
-def nudge_line(walker: Walker, line: int, rng: np.random.Generator) -> Proposal:
+def nudge_line(walker: Walker, loose: bool, rng: np.random.Generator) -> Proposal:
     """Step in one line's frequency and width, at a random scale."""
     begin_trial(walker)
     priors, trial = walker.priors, walker.trial
+    line, among = pick_line(walker, trial, walker.n_lines[0], loose, rng)
+    if not among:
+        return NO_MOVE
     start, log_ratio = start_of(priors, line), 0.0
-    scale, width = any_scale(walker.guide.finest, 2.0, rng), width_of(trial, priors, start)
+    scale, width = (
+        any_scale(0.1 if loose else walker.guide.finest, 2.0, rng),
+        width_of(trial, priors, start),
+    )
     if priors.width >= 0:
         log_ratio = scale * rng.standard_normal()
         trial[start + priors.width] += width * math.expm1(log_ratio)
     # The geometric mean of the two widths is the same on the way back.
     half_width = width * math.exp(log_ratio / 2) / (2 * math.pi)
     trial[start + priors.position] += scale * half_width * rng.standard_normal()
-    return walker.n_lines[0], log_ratio
+    return (
+        NO_MOVE if loose and not is_loose(walker, trial, line) else (walker.n_lines[0], log_ratio)
+    )
 
 
 @inner_kernel
-def nudge_parameter(walker: Walker, index: int, parameter: int, rng: np.random.Generator) -> Proposal:
+def nudge_parameter(
+    walker: Walker, index: int, parameter: int, rng: np.random.Generator
+) -> Proposal:
     """Redraw one value from its prior, or step in it, by a factor or by an amount."""
     begin_trial(walker)
     priors, trial, kind = walker.priors, walker.trial, rng.random()
@@ -126,7 +138,10 @@ def toggle_shape_error(walker: Walker, rng: np.random.Generator) -> Proposal:
     switch, size = priors.shared_source[MISSHAPEN], priors.shared_source[SHAPE_ERROR]
     if switch >= 0 and size >= 0 and rng.random() < walker.guide.toggle_rate:
         log_ratio = log_prior_of(priors, size, trial[size], False)
-        trial[switch], trial[size] = (trial[switch] + 1) % 2, prior_quantile(priors, size, rng.random())
+        trial[switch], trial[size] = (
+            (trial[switch] + 1) % 2,
+            prior_quantile(priors, size, rng.random()),
+        )
         return walker.n_lines[0], log_ratio - log_prior_of(priors, size, trial[size], False)
     return NO_MOVE
 

@@ -49,7 +49,9 @@ def recover(
     if missing := [name for name in names if name not in posterior]:
         raise ValueError(f"the posterior lacks {', '.join(missing)}: is it from this model?")
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    points = target.model.points_from({name: flat(posterior[name]) for name in names}, shape[0] * shape[1])
+    points = target.model.points_from(
+        {name: flat(posterior[name]) for name in names}, shape[0] * shape[1]
+    )
     with Chains(shape[1], shape[0], None, random_seed, progressbar=False) as chains:
         recovered = describe(target, points.reshape(*shape, -1), chains)
     others = {name: group.to_dataset() for name, group in idata.children.items()}
@@ -57,7 +59,11 @@ def recover(
 
 
 def as_result(
-    target: Target, recovered: list[Recovered], groups: dict[str, xr.Dataset], seed: int, **settings: Any
+    target: Target,
+    recovered: list[Recovered],
+    groups: dict[str, xr.Dataset],
+    seed: int,
+    **settings: Any,
 ) -> xr.DataTree:
     """A checked result, with further `groups`; `settings` are stored beside those of the model."""
     results = {}
@@ -80,7 +86,9 @@ def as_result(
     if len(results) == 1:
         return results.popitem()[1]
     model = target.model.model
-    return join_marginals(results, [x.name for x in (*model.free_RVs, *model.deterministics)], groups)
+    return join_marginals(
+        results, [x.name for x in (*model.free_RVs, *model.deterministics)], groups
+    )
 
 
 def evidence_group(estimates: NDArray, error: float) -> dict[str, xr.Dataset]:
@@ -90,55 +98,97 @@ def evidence_group(estimates: NDArray, error: float) -> dict[str, xr.Dataset]:
     return {"sample_stats": xr.Dataset({"log_marginal_likelihood": variable}, coords)}
 
 
-def describe(target: Target, points: NDArray, chains: Chains, best_amplitudes: bool = False) -> list[Recovered]:
-    """Complete the model's draws over (chain, draw, coordinate); or one, with its `best_amplitudes`."""
+def describe(
+    target: Target, points: NDArray, chains: Chains, best_amplitudes: bool = False
+) -> list[Recovered]:
+    """Complete the draws over (chain, draw, coordinate); or one, with its `best_amplitudes`."""
     shape = points.shape[:2]
     points = relabel(target, points.reshape(shape[0] * shape[1], points.shape[2]))
     few = points[spread_evenly(len(points), _CANDIDATES)]
     _, *typical = target.parameters(few[[np.argmax(target.log_density(few))]])
     return [
-        _describe_part(target, part, points, shape, chains, part.solver.fit(*part.of(*(x[0] for x in typical))), best_amplitudes)
+        _describe_part(
+            target,
+            part,
+            points,
+            shape,
+            chains,
+            part.solver.fit(*part.of(*(x[0] for x in typical))),
+            best_amplitudes,
+        )
         for part in target.parts
     ]
 
 
 def _describe_part(
-    target: Target, part: Part, points: NDArray, shape: tuple, chains: Chains, fit: LinearFit, best: bool
+    target: Target,
+    part: Part,
+    points: NDArray,
+    shape: tuple,
+    chains: Chains,
+    fit: LinearFit,
+    best: bool,
 ) -> Recovered:
     marginal, description = part.marginal, part.marginal.description
     shared, terms = part.of(*target.model.parameters(points)[1:])
-    jobs = list(zip(np.split(shared, shape[0]), np.split(terms, shape[0]), chains.rngs, strict=False))
+    jobs = list(
+        zip(np.split(shared, shape[0]), np.split(terms, shape[0]), chains.rngs, strict=False)
+    )
     by_chain = chains.map(lambda job: part.solver.draw(*job), jobs, "Amplitudes")
     drawn = Draws(*map(np.concatenate, zip(*by_chain, strict=True)))
     if best:
         drawn.coefficients[0] = fit.coefficients
         if description.integrate_sigma:
-            drawn.sigma[0] = np.sqrt(fit.misfit / max(description.n_values - len(fit.amplitudes) - 2, 1))
+            drawn.sigma[0] = np.sqrt(
+                fit.misfit / max(description.n_values - len(fit.amplitudes) - 2, 1)
+            )
 
-    line_of_term = np.arange(terms.shape[1]) if marginal.line_of_term is None else marginal.line_of_term
+    line_of_term = (
+        np.arange(terms.shape[1]) if marginal.line_of_term is None else marginal.line_of_term
+    )
     labels = np.array(marginal.line_names or np.arange(line_of_term.max(initial=-1) + 1))
-    coefficients, posterior = by_block(description, shared[0], drawn.coefficients), PosteriorGroup(target, part, points, shape, labels)
+    coefficients, posterior = (
+        by_block(description, shared[0], drawn.coefficients),
+        PosteriorGroup(target, part, points, shape, labels),
+    )
     messages = posterior.add_lines(terms, coefficients[description.lines], line_of_term)
     posterior.add("sigma", drawn.sigma)
     if description.correlated:
         posterior.add("rho", shared[:, slot.RHO])
-    for name in dict.fromkeys(x.part for x in description.extras if x.part not in ("baseline", "offset")):
-        blocks, time = [x for x in description.extras if x.part == name], description.observation.time
+    for name in dict.fromkeys(
+        x.part for x in description.extras if x.part not in ("baseline", "offset")
+    ):
+        blocks, time = (
+            [x for x in description.extras if x.part == name],
+            description.observation.time,
+        )
         values = np.hstack([coefficients[block] for block in blocks])
-        own_phase = np.concatenate([x.signals(shared[0, description.slots[x]], time).own_phase for x in blocks])
+        own_phase = np.concatenate(
+            [x.signals(shared[0, description.slots[x]], time).own_phase for x in blocks]
+        )
         posterior.add(f"{name}_amplitude", np.where(own_phase, np.abs(values), values.real), name)
         if own_phase.any():
             posterior.add(f"{name}_phase", unwrapped(np.angle(values) * own_phase), name)
 
     signal, orders = signal_group(description, shared, terms, drawn, line_of_term, shape), None
     if size := description.max_order:
-        table, counts = drawn.cell_probabilities.reshape(-1, size, size).mean(axis=0), np.arange(1, size + 1)
+        table, counts = (
+            drawn.cell_probabilities.reshape(-1, size, size).mean(axis=0),
+            np.arange(1, size + 1),
+        )
         orders = xr.DataArray(table, {"n_cos": counts, "n_sin": counts})
         posterior.add("n_cos", drawn.cells // size + 1)
         posterior.add("n_sin", drawn.cells % size + 1)
         posterior.add("solvent_amplitude", solvent_amplitude(signal, description.observation.time))
         messages += solvent_at_limit(table)
     messages += at_limits(target.structure, part, points, labels[line_of_term])
-    is_sigma_fixed = not (description.integrate_sigma or len(target.structure.movers_of([part.shared.start + slot.SIGMA])))
-    groups = {"posterior": posterior.dataset, "signal": signal, "adequacy": adequacy(fit, is_sigma_fixed)}
+    is_sigma_fixed = not (
+        description.integrate_sigma
+        or len(target.structure.movers_of([part.shared.start + slot.SIGMA]))
+    )
+    groups = {
+        "posterior": posterior.dataset,
+        "signal": signal,
+        "adequacy": adequacy(fit, is_sigma_fixed),
+    }
     return Recovered(groups, orders, messages)

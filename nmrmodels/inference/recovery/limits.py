@@ -32,15 +32,19 @@ def at_limits(structure: Structure, part: Part, points: NDArray, labels: NDArray
     too_broad = [x for x in lines if _presses(structure, points, x, x.width, x.width_field)]
     for found, text in (
         (at_edge, "frequency of line {} is at the edge of its window or region: widen that"),
-        (too_broad, "width of line {} is at the top of its prior: if it is real, declare a wider one"),
+        (
+            too_broad,
+            "width of line {} is at the top of its prior: if it is real, declare a wider one",
+        ),
     ):
         if found:
-            yield f"The {text.format(', '.join(str(labels[x.terms[0] - part.terms.start]) for x in found))}."
+            names = ", ".join(str(labels[x.terms[0] - part.terms.start]) for x in found)
+            yield f"The {text.format(names)}."
     offsets = (np.median(points, axis=0) - structure.centre(size)) / structure.spread(size)
     if any(x.delay is not None and abs(offsets[x.delay]) > _FAR_OUT for x in structure.phasings):
         yield "The delay is far out in its prior: check the dead time, or widen the prior."
     is_inferred = part.marginal.settings["shape_error"] == "auto"
-    if is_inferred and np.median(shared[:, slot.MISSHAPEN] * shared[:, slot.SHAPE_ERROR]) > 0.8 * LARGEST:
+    if is_inferred and np.median(slot.shape_error(shared)) > 0.8 * LARGEST:
         yield (
             "The shape error is at the top of its prior, so the lines describe the peaks poorly. "
             'Look at plot_fit; then try more lines, or lineshape="shared".'
@@ -61,7 +65,9 @@ def solvent_at_limit(probability: NDArray) -> Iterator[str]:
         )
 
 
-def _presses(structure: Structure, points: NDArray, line: Line, index: int | None, field: int) -> bool:
+def _presses(
+    structure: Structure, points: NDArray, line: Line, index: int | None, field: int
+) -> bool:
     """Whether draws pile up at a bound; a width may rest at its lower one."""
     if index is None:
         return False

@@ -17,9 +17,13 @@ _UNKNOWN_PHASE = 0.35  # the length of the prior's mean phasor, below which it f
 class PosteriorGroup:
     """Builds the `dataset` of one marginal."""
 
-    def __init__(self, target: Target, part: Part, points: NDArray, shape: tuple, labels: NDArray) -> None:
+    def __init__(
+        self, target: Target, part: Part, points: NDArray, shape: tuple, labels: NDArray
+    ) -> None:
         self._shape, self._description, model = shape, part.marginal.description, target.model.model
-        phases = part.of(*target.model.parameters(target.structure.draws[:64])[1:])[1][..., slot.PHASE]
+        phases = part.of(*target.model.parameters(target.structure.draws[:64])[1:])[1][
+            ..., slot.PHASE
+        ]
         self._has_twins = bool(phases.size and abs(np.exp(1j * phases).mean()) < _UNKNOWN_PHASE)
         self.dataset = xr.Dataset(
             coords={"chain": range(shape[0]), "draw": range(shape[1]), "line": labels}
@@ -44,11 +48,12 @@ class PosteriorGroup:
             self.dataset = self.dataset.rename_vars({name: f"model_{name}"})
         self._set(name, values, dims)
 
-    def add_lines(
-        self, terms: NDArray, coefficients: NDArray, line_of_term: NDArray
-    ) -> list[str]:
+    def add_lines(self, terms: NDArray, coefficients: NDArray, line_of_term: NDArray) -> list[str]:
         members = np.eye(self.dataset.sizes["line"])[line_of_term]
-        first, weights = members.argmax(axis=0) if members.size else np.zeros(0, int), terms[..., slot.WEIGHT]
+        first, weights = (
+            members.argmax(axis=0) if members.size else np.zeros(0, int),
+            terms[..., slot.WEIGHT],
+        )
         shares = np.abs(weights) + 1e-300
         shares /= (shares @ members)[:, line_of_term]
         frequency, lead = (shares * terms[..., slot.FREQUENCY]) @ members, terms[:, first]
@@ -59,7 +64,10 @@ class PosteriorGroup:
         amplitude = np.where(tied, factor.real, np.abs(factor)) * (weights @ members)
         phase = lead[..., slot.PHASE] + 2 * np.pi * frequency * lead[..., slot.DELAY]
         phase += np.where(tied, 0, np.angle(factor))
-        twins, settled = self._has_twins, Settled(amplitude, unwrapped(phase), np.zeros(len(phase), bool), False)
+        twins, settled = (
+            self._has_twins,
+            Settled(amplitude, unwrapped(phase), np.zeros(len(phase), bool), False),
+        )
         if not self._description.positive:  # else no sign is in doubt
             settled = settle(amplitude, phase, tied, lead[..., slot.DELAY], twins)
 

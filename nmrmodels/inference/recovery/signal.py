@@ -13,15 +13,31 @@ from nmrmodels.core.solvers.base import Draws
 from nmrmodels.results.layout import CHANNEL, to_channels
 
 
-def by_block(description: Description, shared: NDArray, coefficients: NDArray) -> dict[Columns, NDArray]:
+def by_block(
+    description: Description, shared: NDArray, coefficients: NDArray
+) -> dict[Columns, NDArray]:
     """Each block's own part of the signals' coefficients; `shared` is any one draw's."""
     time = description.observation.time
-    sizes = [len(block.signals(shared[description.slots[block]], time).beta) for block in description.blocks[:-1]]
-    return dict(zip(description.blocks, np.split(coefficients, np.cumsum(sizes, dtype=int), axis=1), strict=True))
+    sizes = [
+        len(block.signals(shared[description.slots[block]], time).beta)
+        for block in description.blocks[:-1]
+    ]
+    return dict(
+        zip(
+            description.blocks,
+            np.split(coefficients, np.cumsum(sizes, dtype=int), axis=1),
+            strict=True,
+        )
+    )
 
 
 def signal_group(
-    description: Description, shared: NDArray, terms: NDArray, drawn: Draws, line_of_term: NDArray, shape: tuple
+    description: Description,
+    shared: NDArray,
+    terms: NDArray,
+    drawn: Draws,
+    line_of_term: NDArray,
+    shape: tuple,
 ) -> xr.Dataset:
     """From the solver's arguments and its draws, for (chain, draw) of this `shape`."""
     observation, count = description.observation, len(shared)
@@ -36,7 +52,9 @@ def signal_group(
     add("sigma", drawn.sigma)
     add("rho", shared[:, slot.RHO])
     if description.noise.is_apodised:
-        group["window"] = xr.DataArray(description.whitening.apodisation, {"time": observation.time})
+        group["window"] = xr.DataArray(
+            description.whitening.apodisation, {"time": observation.time}
+        )
     if observation.bins is not None:
         group.coords["bin"] = "sample", observation.bins
 
@@ -44,7 +62,10 @@ def signal_group(
     envelope = description.lines.envelope
     weights = coefficients[description.lines][:, slot.amplitude_of_term(terms[0])]
     weights = weights * terms[..., slot.WEIGHT] * np.exp(1j * slot.phases(terms))
-    weights = weights[..., None] * envelope.weights(shared[:, description.slots[description.lines]])[:, None]
+    weights = (
+        weights[..., None]
+        * envelope.weights(shared[:, description.slots[description.lines]])[:, None]
+    )
     poles = (slot.poles(terms)[..., None] + envelope.poles).reshape(count, -1)
     group.coords["line_index"] = "sinusoid", np.repeat(line_of_term, len(envelope.poles))
     add("weight", weights.reshape(count, -1), "sinusoid")
@@ -54,21 +75,37 @@ def signal_group(
 
     if (error := description.shape_error) and drawn.departures.any():
         group["departure_pole"] = ("departure_sinusoid", "channel"), to_channels(error.poles)
-        group["departure_matrix"] = ("departure", "departure_sinusoid", "channel"), to_channels(error.matrix)
+        group["departure_matrix"] = (
+            ("departure", "departure_sinusoid", "channel"),
+            to_channels(error.matrix),
+        )
         add("departure_weight", drawn.departures, "departure")
     constants = [block for block in description.extras if isinstance(block, ConstantFunctions)]
     if constants:
-        group["function"] = ("fixed", "sample", "channel"), to_channels(np.vstack([x.picked for x in constants]))
-        group.coords["function_kind"] = "fixed", [block.part for block in constants for _ in block.picked]
+        group["function"] = (
+            ("fixed", "sample", "channel"),
+            to_channels(np.vstack([x.picked for x in constants])),
+        )
+        group.coords["function_kind"] = (
+            "fixed",
+            [block.part for block in constants for _ in block.picked],
+        )
         add("function_weight", np.hstack([coefficients[block] for block in constants]), "fixed")
     if computed := [block for block in description.extras if block not in constants]:
         fids = [
-            sum(coefficients[x][i] @ x.signals(own[description.slots[x]], observation.time).values for x in computed)
+            sum(
+                coefficients[x][i] @ x.signals(own[description.slots[x]], observation.time).values
+                for x in computed
+            )
             for i, own in enumerate(shared)
         ]
         add("basis", observation.pick(np.array(fids)), "sample")
     if solvent := description.solvent:
         add("solvent_frequency", shared[:, description.slots[solvent]][:, solvent_slot.FREQUENCY])
         add("solvent_decay", shared[:, description.slots[solvent]][:, solvent_slot.DECAY])
-        add("solvent_weight", coefficients[solvent][:, coefficients[solvent].any(axis=0)], "polynomial")
+        add(
+            "solvent_weight",
+            coefficients[solvent][:, coefficients[solvent].any(axis=0)],
+            "polynomial",
+        )
     return group

@@ -42,7 +42,10 @@ def _starting_points(mode: Mode, fit: Fit, point: NDArray, phasing: Phasing, cou
     first = own[fit.terms[own, slot.STARTS_LINE] != 0]
     if not len(first):
         return point[None]
-    frequency, angles = fit.terms[first, slot.FREQUENCY], np.angle(fit.coefficients[first]) + slot.phases(fit.terms[first])
+    frequency, angles = (
+        fit.terms[first, slot.FREQUENCY],
+        np.angle(fit.coefficients[first]) + slot.phases(fit.terms[first]),
+    )
     # Overlapping lines have large amplitudes, but uncertain phases.
     weights = np.minimum(fit.energies[first], 4 * mode.term_significance[first])
     is_switch = structure.binary & structure.moves_terms[..., slot.OWN_PHASE].any(axis=1)
@@ -52,14 +55,18 @@ def _starting_points(mode: Mode, fit: Fit, point: NDArray, phasing: Phasing, cou
     if phasing.delay is not None:
         axis = structure.axis_of(phasing.delay, first[0], slot.DELAY)
         low, high = axis.value[axis.log_prior > axis.log_prior.max() - _FARTHEST_DELAY][[0, -1]]
-        delays = np.linspace(low, high, int(min(_MAX_DELAYS, 257 + 64 * np.ptp(frequency) * (high - low))))
+        delays = np.linspace(
+            low, high, int(min(_MAX_DELAYS, 257 + 64 * np.ptp(frequency) * (high - low)))
+        )
         log_prior = np.interp(delays, axis.value, axis.log_prior)
     turns = np.exp(2j * (angles - 2 * np.pi * np.outer(delays, frequency)))
     chosen, phases = [], []
     for subset in _subsets(weights) if len(switches) else [weights]:
         for delay in _best_delays(delays, np.abs(turns @ subset) / 4 + log_prior, count):
             chosen.append(delay)
-            phases.append(np.angle(np.exp(2j * (angles - 2 * np.pi * delay * frequency)) @ subset) / 2)
+            phases.append(
+                np.angle(np.exp(2j * (angles - 2 * np.pi * delay * frequency)) @ subset) / 2
+            )
 
     period = np.pi if phasing.phase is None else structure.periods(len(point))[phasing.phase]
     twins = np.arange(round(period / np.pi)) if period else np.arange(-1, 3)

@@ -21,7 +21,9 @@ ROUGH = 0.3  # the tolerance, in log density, of modes that are only steps on th
 # All are tried at once, as a batch costs little more than one point.
 _DAMPINGS = np.array([0, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1, 10, 1000])
 _STEP_LENGTHS = np.array([0.5, 0.2, 2.0])
-_PARKING_PLACES = 16  # tried for absent lines, so that a Potential does not count them as in the way
+_PARKING_PLACES = (
+    16  # tried for absent lines, so that a Potential does not count them as in the way
+)
 _FLATTEST = 1e-13  # relative curvature; less is rounding
 
 
@@ -36,12 +38,19 @@ class Problem:
     def parameters(self, points: NDArray) -> Parameters:
         parameters, structure = self.target.parameters(points), self.target.structure
         if self.absent:
-            lines = [line for i, line in enumerate(structure.lines(points.shape[1])) if i in self.absent]
+            lines = [
+                line for i, line in enumerate(structure.lines(points.shape[1])) if i in self.absent
+            ]
             parameters.terms[:, np.concatenate([line.terms for line in lines]), slot.WEIGHT] = 0
         if self.absent and structure.couples_lines:
-            idle, parked = np.concatenate([x.coordinates for x in lines]), np.tile(points, (_PARKING_PLACES, 1, 1))
+            idle, parked = (
+                np.concatenate([x.coordinates for x in lines]),
+                np.tile(points, (_PARKING_PLACES, 1, 1)),
+            )
             parked[..., idle] = structure.draws[:_PARKING_PLACES, None, idle]
-            parameters.log_prior[:] = self.target.log_prior(np.vstack(parked)).reshape(len(parked), -1).max(axis=0)
+            parameters.log_prior[:] = (
+                self.target.log_prior(np.concatenate(parked)).reshape(len(parked), -1).max(axis=0)
+            )
         if self.own_phases:
             parameters.terms[..., slot.OWN_PHASE] = 1
         return parameters
@@ -61,19 +70,30 @@ class Fit:
     """The best amplitudes of every marginal at one point. Arrays run over the terms."""
 
     def __init__(self, target: Target, shared: NDArray, terms: NDArray) -> None:
-        self.terms, self.parts = terms, [part.solver.fit(*part.of(shared, terms)) for part in target.parts]
+        self.terms, self.parts = (
+            terms,
+            [part.solver.fit(*part.of(shared, terms)) for part in target.parts],
+        )
         self.coefficients = self.by_term([x.coefficients for x in self.parts])
-        self.energies = self.by_term([np.abs(x.coefficients) ** 2 * x.norms / x.variance for x in self.parts])
+        self.energies = self.by_term(
+            [np.abs(x.coefficients) ** 2 * x.norms / x.variance for x in self.parts]
+        )
         self.half_widths = np.concatenate(
             [slot.half_widths(x.terms, x.description.observation.duration) for x in self.parts]
         )
 
     def by_term(self, by_signal: list[NDArray]) -> NDArray:
-        return np.concatenate([values[x.signal_of_term] for values, x in zip(by_signal, self.parts, strict=True)])
+        return np.concatenate(
+            [values[x.signal_of_term] for values, x in zip(by_signal, self.parts, strict=True)]
+        )
 
     def peaks(self, count: int, line: Line, apart: float = 1.5) -> list[Peak]:
         """The residual's highest peaks that `line` could lie on."""
-        found = [peak for i in line.parts for peak in self.parts[i].periodogram.peaks(count, line.reach, apart)]
+        found = [
+            peak
+            for i in line.parts
+            for peak in self.parts[i].periodogram.peaks(count, line.reach, apart)
+        ]
         return sorted(found, key=lambda peak: -peak.gain)[:count]
 
 
@@ -138,7 +158,9 @@ class Mode:
 
     def quickened(self) -> "Mode":
         """With a target that is quick to evaluate nearby."""
-        return replace(self, problem=replace(self.problem, target=self.problem.target.near(self.fit.terms)))
+        return replace(
+            self, problem=replace(self.problem, target=self.problem.target.near(self.fit.parts))
+        )
 
 
 def climb(problem: Problem, point: NDArray, tolerance: float = 0.02, max_steps: int = 60) -> Mode:
@@ -189,9 +211,10 @@ def _expand(
     _, shared, terms = problem.parameters(_stencil(point, free, step))
     fit, curvature, responses = Fit(target, shared[0], terms[0]), np.zeros((len(free),) * 2), []
     for part, linear in zip(target.parts, fit.parts, strict=True):
-        own, *response = _gauss_newton(linear, *part.solver.slope_products(linear, *part.of(shared[1:], terms[1:])), step)
+        slopes, links = part.solver.slope_products(linear, *part.of(shared[1:], terms[1:]))
+        own, response, unit_variances = _gauss_newton(linear, slopes, links, step)
         curvature += part.weight * own
-        responses.append(response)
+        responses.append((response, unit_variances))
 
     stiffness = np.diag(curvature).copy()
     step = np.minimum(0.05 / np.sqrt(np.maximum(stiffness, 1e-300)), 0.003 * spread)
@@ -206,10 +229,16 @@ def _expand(
 
     scale, significance = np.diag(curvature)[:, None] ** -0.5, []
     scaled = curvature * scale * scale.T + _FLATTEST * np.eye(len(free))
-    for part, linear, (response, unit_variances) in zip(target.parts, fit.parts, responses, strict=True):
+    for part, linear, (response, unit_variances) in zip(
+        target.parts, fit.parts, responses, strict=True
+    ):
         carried = np.linalg.solve(scaled, response * scale) * response * scale
         variances = np.abs(linear.variance * unit_variances / part.weight + carried.sum(axis=0))
-        significance.append(np.bincount(linear.signal_of_column, linear.amplitudes**2 / variances, len(linear.norms)))
+        significance.append(
+            np.bincount(
+                linear.signal_of_column, linear.amplitudes**2 / variances, len(linear.norms)
+            )
+        )
     return values[0], gradient, curvature, fit, fit.by_term(significance)
 
 
@@ -226,14 +255,16 @@ def _bend(values: NDArray, step: NDArray) -> NDArray:
     return (2 * values[0] - values[1::2] - values[2::2]) / step**2
 
 
-def _gauss_newton(fit: LinearFit, gram: NDArray, cross: NDArray, step: NDArray) -> tuple[NDArray, ...]:
+def _gauss_newton(
+    fit: LinearFit, gram: NDArray, cross: NDArray, step: NDArray
+) -> tuple[NDArray, ...]:
     """Kaufman's curvature of the projected problem, ∂A/∂coordinate, and the diagonal of P⁻¹."""
     try:
         root = solve_triangular(fit.factor, np.eye(len(fit.factor)), lower=True)
     except (np.linalg.LinAlgError, ValueError):  # a rejected point
         return np.zeros(gram.shape), np.zeros(cross.shape), np.ones(len(fit.factor))
     explained, gram = cross @ root.T / (2 * step[:, None]), gram / (4 * np.outer(step, step))
-    curvature = np.nan_to_num(gram - explained @ explained.T)
+    curvature = np.nan_to_num(gram - explained @ explained.T, posinf=0, neginf=0)
     # Rounding must not leave a slope that the columns explain with a negative curvature.
     np.fill_diagonal(curvature, np.abs(np.diag(curvature)) + _FLATTEST * np.abs(np.diag(gram)))
     return curvature / fit.variance, explained @ root, (root**2).sum(axis=0)

@@ -55,8 +55,13 @@ def bare_peaks(mode: Mode, line: Line) -> list[Peak]:
             poles, strengths = fit.description.shape_error.peaks
             gaps = np.abs(poles[:, None] - slot.poles(mode.fit.terms[present]))
             is_bare = (gaps > 2 * np.pi * mode.fit.half_widths[present]).all(axis=1)
-            found += [Peak(x.imag / (2 * np.pi), -x.real, s**2 / 2) for x, s in zip(poles[is_bare], strengths[is_bare], strict=True)]
-    return sorted((x for x in found if line.reach[0] < x.frequency < line.reach[1]), key=lambda x: -x.gain)
+            found += [
+                Peak(x.imag / (2 * np.pi), -x.real, s**2 / 2)
+                for x, s in zip(poles[is_bare], strengths[is_bare], strict=True)
+            ]
+    return sorted(
+        (x for x in found if line.reach[0] < x.frequency < line.reach[1]), key=lambda x: -x.gain
+    )
 
 
 def put_on_peaks(room: Room, peaks: list[Peak]) -> Mode:
@@ -81,7 +86,9 @@ def place(mode: Mode, room: Room, rng: np.random.Generator) -> Mode:
 
 def split(mode: Mode, room: Room, line: int, max_steps: int) -> Mode:
     points = _halves(mode, room, line)
-    return climb(room.problem, points[np.argmax(room.problem.log_density(points))], ROUGH, max_steps)
+    return climb(
+        room.problem, points[np.argmax(room.problem.log_density(points))], ROUGH, max_steps
+    )
 
 
 def doubtful_pairs(mode: Mode) -> list[tuple[int, int]]:
@@ -92,7 +99,11 @@ def doubtful_pairs(mode: Mode) -> list[tuple[int, int]]:
         distance = np.abs(frequency - frequency[rank]) / (width + width[rank])
         distance[rank] = np.inf
         other = lines[np.argmin(distance)]
-        if mode.significance(index) < DOUBTFUL and distance.min() < 2 and (other, index) not in pairs:
+        if (
+            mode.significance(index) < DOUBTFUL
+            and distance.min() < 2
+            and (other, index) not in pairs
+        ):
             pairs.append((index, other))
     return pairs
 
@@ -110,7 +121,13 @@ def rearranged(mode: Mode, lines: Sequence[int], rng: np.random.Generator) -> li
     points = np.tile(mode.point, (len(scatter), 1))
     for index in lines:
         shift, stretch = scatter * rng.standard_normal((2, len(scatter)))
-        aim(mode.problem, points, mode.lines[index], centre + width * shift, np.exp(log_decay + stretch))
+        aim(
+            mode.problem,
+            points,
+            mode.lines[index],
+            centre + width * shift,
+            np.exp(log_decay + stretch),
+        )
     if len(mode.present) == len(lines):  # nothing else holds the phase
         phases = [x.phase for x in mode.structure.phasings if x.phase is not None]
         points[:, phases] = mode.structure.draws[: len(points), phases]
@@ -122,16 +139,31 @@ def rearranged(mode: Mode, lines: Sequence[int], rng: np.random.Generator) -> li
     ]
 
 
-def aim(problem: Problem, points: NDArray, line: Line, frequency: NDArray, decay: NDArray, member: int = 0) -> None:
+def aim(
+    problem: Problem,
+    points: NDArray,
+    line: Line,
+    frequency: NDArray,
+    decay: NDArray,
+    member: int = 0,
+) -> None:
     """Put one member of a line at these frequencies and decays, as far as its prior allows."""
     structure, term = problem.target.structure, int(line.terms[member])
-    for index, field, wanted in ((line.position, slot.FREQUENCY, frequency), (line.width, line.width_field, decay)):
+    for index, field, wanted in (
+        (line.position, slot.FREQUENCY, frequency),
+        (line.width, line.width_field, decay),
+    ):
         if index is not None:
             coordinate = line.coordinates[index]
             structure.steer(points, coordinate, term, field, wanted)
             # Out where a bounded prior's transform saturates, no gradient leads back.
-            draws, margin = structure.draws[:, structure.role_of(coordinate)], 1.5 * structure.spread(points.shape[1])[coordinate]
-            points[:, coordinate] = np.clip(points[:, coordinate], draws.min() - margin, draws.max() + margin)
+            draws, margin = (
+                structure.draws[:, structure.role_of(coordinate)],
+                1.5 * structure.spread(points.shape[1])[coordinate],
+            )
+            points[:, coordinate] = np.clip(
+                points[:, coordinate], draws.min() - margin, draws.max() + margin
+            )
 
 
 def _on_peaks(room: Room, peaks: list[Peak], rng: np.random.Generator) -> NDArray:

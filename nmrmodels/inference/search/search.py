@@ -10,7 +10,16 @@ from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.search.alignment import aligned_modes
 from nmrmodels.inference.search.optimise import ROUGH, Mode, Problem, climb
 from nmrmodels.inference.search.placement import (
-    DOUBTFUL, NOTICEABLE, Room, clear_peaks, doubtful_pairs, place, put_on_peaks, rearranged, split,
+    DOUBTFUL,
+    NOTICEABLE,
+    Room,
+    bare_peaks,
+    clear_peaks,
+    doubtful_pairs,
+    place,
+    put_on_peaks,
+    rearranged,
+    split,
 )
 from nmrmodels.inference.search.solvent import solvent_coordinates, solvent_modes
 from nmrmodels.inference.search.variations import coincide, flipped, scanned, swapped
@@ -21,12 +30,15 @@ _MOST_MODES = 48  # each costs the samplers time at every step
 _MOST_EXPLORED = 5  # the neighbours of lesser modes are nearly always known already
 _MOST_PAIRS = 6  # of doubtful lines that are rearranged
 _STARTS = 128  # prior draws, of parameters that no peak points to
+_DECISIVE = 5.0  # in log posterior, by which shape error must beat exact lines to be preferred
 _CATCHING_UP = 4  # further lines, within which exact lines must overtake shape error
 
 
 class Impossible(ValueError):
     def __str__(self) -> str:
-        return "the model's log density is -inf at every point tried: check its priors and Potentials"
+        return (
+            "the model's log density is -inf at every point tried: check its priors and Potentials"
+        )
 
 
 class Search:
@@ -38,14 +50,23 @@ class Search:
     The search only proposes. Whatever it simplifies, the samplers correct with the exact density.
     """
 
-    def __init__(self, target: Target, rng: np.random.Generator, log_count_prior: NDArray | None = None) -> None:
+    def __init__(
+        self, target: Target, rng: np.random.Generator, log_count_prior: NDArray | None = None
+    ) -> None:
         self.target, self.structure, self.rng = target, target.structure, rng
         self.log_count_prior = log_count_prior
         self.screened: dict[int, float] = {}
-        self._always_own_phases = target.parameters(self.structure.draws[:32]).terms[..., slot.OWN_PHASE].all()
-        starts = np.array([part.shared.start for part in target.parts if part.marginal.description.shape_error], int)
+        self._always_own_phases = (
+            target.parameters(self.structure.draws[:32]).terms[..., slot.OWN_PHASE].all()
+        )
+        starts = np.array([part.shared.start for part in target.parts], int)
         switches = self.structure.movers_of(starts + slot.MISSHAPEN)
-        self._switches, self._sizes = switches[self.structure.binary[switches]], self.structure.movers_of(starts + slot.SHAPE_ERROR)
+        self._switches, self._sizes = (
+            switches[self.structure.binary[switches]],
+            self.structure.movers_of(
+                np.add.outer(starts, [slot.SHAPE_ERROR, slot.SMOOTHNESS]).ravel()
+            ),
+        )
 
     def best(self, start: NDArray | None = None) -> Mode:
         """The best mode within reach of `start`, or of no lines at all."""
@@ -58,15 +79,27 @@ class Search:
         if (mode.point[self._switches] > 0).any():
             exact = mode.point.copy()
             exact[self._switches] *= -1
-            other = self._grow(climb(mode.problem, exact, ROUGH), rival=self.merit(mode))
-            mode = self.improve(other) if self.merit(other) > self.merit(mode) - NEGLIGIBLE / 3 else mode
+            other = self._grow(
+                climb(mode.problem, exact, ROUGH, max_steps=5), rival=self.merit(mode)
+            )
+            mode = self.improve(other) if self.merit(other) > self.merit(mode) - _DECISIVE else mode
         return mode
+
+    def without_shape_error(self, mode: Mode) -> NDArray | None:
+        """A mode's point in the model of exact lines, if its own shape error is switched off."""
+        if not (mode.point[self._switches] < 0).any():
+            return None
+        return np.delete(mode.point, np.append(self._switches, self._sizes))
 
     def modes(self) -> list[Mode]:
         """All that hold the posterior's mass, best first."""
         mode = self.best()
         modes, explored = self.contenders([mode, *solvent_modes(mode, self.rng)]), set[Mode]()
-        while waiting := [x for x in modes if x not in explored and self.merit(x) > self.merit(modes[0]) - NEGLIGIBLE / 2]:
+        while waiting := [
+            x
+            for x in modes
+            if x not in explored and self.merit(x) > self.merit(modes[0]) - NEGLIGIBLE / 2
+        ]:
             found = swapped(waiting[0])
             if len(explored) < _MOST_EXPLORED:
                 found += self.neighbours(waiting[0])
@@ -90,9 +123,15 @@ class Search:
     def neighbours(self, mode: Mode) -> list[Mode]:
         """Modes that may rival this one: another delay, a pair rearranged, a line more or fewer."""
         floor, pairs = self.merit(mode) - NEGLIGIBLE, doubtful_pairs(mode)[:_MOST_PAIRS]
-        found = scanned(mode, self.rng) + flipped(mode, self._switches if self.structure.any_count else None)
-        if len(mode.present) > self.structure.any_count and (self.structure.binary.any() or not self._always_own_phases):
-            found += aligned_modes(mode, _MOST_PAIRS if self.structure.any_count else _MOST_MODES // 2, 4 * NEGLIGIBLE)
+        found = scanned(mode, self.rng) + flipped(
+            mode, self._switches if self.structure.any_count else None
+        )
+        if len(mode.present) > self.structure.any_count and (
+            self.structure.binary.any() or not self._always_own_phases
+        ):
+            found += aligned_modes(
+                mode, _MOST_PAIRS if self.structure.any_count else _MOST_MODES // 2, 4 * NEGLIGIBLE
+            )
         for pair in pairs:
             found.append(merged := self._without(mode, pair[0]))
             if self.merit(merged) > floor - 2 * NEGLIGIBLE or not self.structure.any_count:
@@ -106,7 +145,9 @@ class Search:
         for room in self._rooms(mode, 1):
             for line in _under_peaks(mode):
                 found.append(divided := split(mode, room, line, max_steps=8))
-                if len(mode.lines) == 1:  # a pair may then have quite another phase than the one line
+                if (
+                    len(mode.lines) == 1
+                ):  # a pair may then have quite another phase than the one line
                     found += rearranged(divided, (0, 1), self.rng)
         return found
 
@@ -136,8 +177,14 @@ class Search:
         """Before any line is placed: that of the solvent, or of a user's basis."""
         structure = self.structure
         size = self.target.model.n_shared if structure.any_count else structure.draws.shape[1]
-        problem = Problem(self.target, frozenset(range(len(structure.lines(size)))), own_phases=True)
-        searched = np.r_[solvent_coordinates(structure), structure.loose_coordinates(), np.flatnonzero(structure.moves_extra[:size])]
+        problem = Problem(
+            self.target, frozenset(range(len(structure.lines(size)))), own_phases=True
+        )
+        searched = np.r_[
+            solvent_coordinates(structure),
+            structure.loose_coordinates(),
+            np.flatnonzero(structure.moves_extra[:size]),
+        ]
         points = np.tile(structure.centre(size), (_STARTS if len(searched) else 1, 1))
         points[1:, searched] = structure.draws[: len(points) - 1, searched]
         mode = climb(problem, points[np.argmax(problem.log_density(points))], ROUGH)
@@ -148,13 +195,24 @@ class Search:
     def _rooms(self, mode: Mode, limit: int) -> list[Room]:
         """For each group that can take more lines, room for up to `limit` of them."""
         if self.log_count_prior is not None:
-            limit, stride = min(limit, len(self.log_count_prior) - 1 - len(mode.lines)), self.target.model.per_line
-            point = np.append(mode.point, self.structure.centre(len(mode.point) + limit * stride)[len(mode.point) :])
-            return [Room(mode.problem, point, self.structure.lines(len(point))[len(mode.lines) :])] * (limit > 0)
+            limit, stride = (
+                min(limit, len(self.log_count_prior) - 1 - len(mode.lines)),
+                self.target.model.per_line,
+            )
+            point = np.append(
+                mode.point,
+                self.structure.centre(len(mode.point) + limit * stride)[len(mode.point) :],
+            )
+            return [
+                Room(mode.problem, point, self.structure.lines(len(point))[len(mode.lines) :])
+            ] * (limit > 0)
         waiting: dict[int, list[int]] = {}
         for index in sorted(mode.problem.absent):
             waiting.setdefault(mode.lines[index].group, []).append(index)
-        return [Room(mode.problem.including(*x[:limit]), mode.point, [mode.lines[i] for i in x[:limit]]) for x in waiting.values()]
+        return [
+            Room(mode.problem.including(*x[:limit]), mode.point, [mode.lines[i] for i in x[:limit]])
+            for x in waiting.values()
+        ]
 
     def _grow(self, mode: Mode, rival: float | None = None) -> Mode:
         """Add lines where they are most needed. With a `rival`, stop if it is out of reach."""
@@ -171,7 +229,11 @@ class Search:
                 peaks = mode.fit.peaks(1, line)
                 setbacks[line.group] += 1 if peaks and peaks[0].gain > NOTICEABLE else 2
                 mode = best if setbacks[line.group] > 1 else mode
-            if rival is not None and self.merit(best) + _CATCHING_UP * max(self.merit(mode) - before, 0) < rival - NEGLIGIBLE:
+            if (
+                rival is not None
+                and self.merit(best) + _CATCHING_UP * max(self.merit(mode) - before, 0)
+                < rival - NEGLIGIBLE
+            ):
                 break
         if rival is None:
             best = max([best, *self._misshapen(best)], key=self.merit)
@@ -181,23 +243,33 @@ class Search:
         def room(limit: int) -> Room:
             return next(x for x in self._rooms(mode, limit) if x.lines[0].group == group)
 
-        most = room(len(self.log_count_prior if self.log_count_prior is not None else mode.lines)).lines
+        most = room(
+            len(self.log_count_prior if self.log_count_prior is not None else mode.lines)
+        ).lines
         peaks = clear_peaks(mode, most[0], len(most)) if len(most[0].terms) == 1 else []
         if len(peaks) > 1:
             return put_on_peaks(room(len(peaks)), peaks)
         # What is left under the lines may be their shapes' error, or further lines.
         others = self._misshapen(mode) if may_misshape and not peaks else []
+        if len(bare := bare_peaks(mode, most[0])[: len(most)]) > 1 and len(most[0].terms) == 1:
+            filled = put_on_peaks(room(len(bare)), bare)
+            if self.merit(filled) > self.merit(mode):
+                return filled
         return max([place(mode, room(1), self.rng), *others], key=self.merit)
 
     def _misshapen(self, mode: Mode) -> list[Mode]:
         """The mode with shape error, if it has none and might gain by it."""
         if (mode.point[self._switches] > 0).all():
             return []
-        points = np.tile(mode.point, (8, 1))
+        points = np.tile(mode.point, (16, 1))
         points[:, self._switches] = np.abs(mode.point[self._switches])
-        points[:, self._sizes] = np.quantile(self.structure.draws[:, self._sizes], np.linspace(0.1, 0.95, 8), axis=0)
+        points[:, self._sizes] = self.structure.draws[: len(points), self._sizes]
         values = mode.problem.log_density(points)
-        return [climb(mode.problem, points[np.argmax(values)], ROUGH)] if values.max() > mode.log_density else []
+        return (
+            [climb(mode.problem, points[np.argmax(values)], ROUGH)]
+            if values.max() > mode.log_density
+            else []
+        )
 
     def _prune(self, mode: Mode) -> Mode:
         doubtful = [index for index in mode.present if mode.significance(index) < NOTICEABLE]
@@ -208,7 +280,9 @@ class Search:
 
     def _without(self, mode: Mode, line: int) -> Mode:
         if self.structure.any_count:
-            return climb(mode.problem, np.delete(mode.point, mode.lines[line].coordinates), ROUGH, 15)
+            return climb(
+                mode.problem, np.delete(mode.point, mode.lines[line].coordinates), ROUGH, 15
+            )
         return climb(mode.problem.without(line), mode.point, ROUGH)
 
     def _thinned(self, mode: Mode) -> list[Mode]:
@@ -216,13 +290,21 @@ class Search:
         modes, floor, is_first = [], self.merit(mode) - NEGLIGIBLE, True
         while True:
             fewer = []
-            for rank, index in enumerate(sorted(mode.present, key=mode.significance)[: 2 * _MOST_PAIRS]):
+            for rank, index in enumerate(
+                sorted(mode.present, key=mode.significance)[: 2 * _MOST_PAIRS]
+            ):
                 room = Room(mode.problem, mode.point, [mode.lines[index]])
-                loss = mode.log_density - mode.problem.without(index).log_density(mode.point[None])[0]
+                loss = (
+                    mode.log_density - mode.problem.without(index).log_density(mode.point[None])[0]
+                )
                 is_needed_elsewhere = is_first and rank < 3 and _need(mode, room) > NOTICEABLE
                 if is_needed_elsewhere or min(mode.significance(index), loss) < DOUBTFUL:
                     fewer.append(self._without(mode, index))
-                    modes += [place(fewer[-1], room._replace(point=fewer[-1].point), self.rng)] if is_first else []
+                    modes += (
+                        [place(fewer[-1], room._replace(point=fewer[-1].point), self.rng)]
+                        if is_first
+                        else []
+                    )
             if not (fewer := [found for found in fewer if self.merit(found) > floor]):
                 return modes
             modes, mode, is_first = modes + fewer, max(fewer, key=self.merit), False
@@ -230,11 +312,17 @@ class Search:
     def _as_three(self, mode: Mode, pair: tuple[int, int]) -> list[Mode]:
         """Modes with a doubtful pair rearranged together with its nearest line, or a new one."""
         centre, width = np.mean([mode.place_of(index) for index in pair], axis=0)
-        near = [i for i in mode.present if i not in pair and abs(mode.place_of(i)[0] - centre) < 4 * width]
+        near = [
+            i
+            for i in mode.present
+            if i not in pair and abs(mode.place_of(i)[0] - centre) < 4 * width
+        ]
         nearest = sorted(near, key=lambda index: abs(mode.place_of(index)[0] - centre))[:1]
         modes = rearranged(mode, (*pair, *nearest), self.rng) if nearest else []
         for room in self._rooms(mode, 1) if self.structure.any_count else []:
-            modes += rearranged(split(mode, room, pair[1], max_steps=0), (*pair, len(mode.lines)), self.rng)
+            modes += rearranged(
+                split(mode, room, pair[1], max_steps=0), (*pair, len(mode.lines)), self.rng
+            )
         return modes
 
 
@@ -246,5 +334,10 @@ def _under_peaks(mode: Mode) -> list[int]:
     """The few lines with the most residual power within their own width."""
     periodogram, power = mode.fit.parts[0].periodogram, []
     for frequency, width in map(mode.place_of, mode.present):
-        power.append(sum(peak.gain for peak in periodogram.peaks(1, (frequency - 2 * width, frequency + 2 * width))))
+        power.append(
+            sum(
+                peak.gain
+                for peak in periodogram.peaks(1, (frequency - 2 * width, frequency + 2 * width))
+            )
+        )
     return [line for line in np.argsort(power)[::-1][:3].tolist() if power[line] > 2]

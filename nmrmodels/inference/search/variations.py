@@ -32,10 +32,15 @@ def swapped(mode: Mode) -> list[Mode]:
     for pair in combinations(range(len(mode.lines)), 2):
         first, second = (mode.lines[index] for index in pair)
         moves = [(new, old) for new, old in (pair, pair[::-1]) if old not in absent]
-        is_reachable = all(mode.lines[new].reach[0] < centres[old] < mode.lines[new].reach[1] for new, old in moves)
+        is_reachable = all(
+            mode.lines[new].reach[0] < centres[old] < mode.lines[new].reach[1] for new, old in moves
+        )
         if first.group == second.group or not (moves and is_reachable and first.overlaps(second)):
             continue
-        points, problem = mode.point[None].copy(), mode.problem.without(*pair).including(*dict(moves))
+        points, problem = (
+            mode.point[None].copy(),
+            mode.problem.without(*pair).including(*dict(moves)),
+        )
         for new, old in moves:
             line, source = mode.lines[new], mode.lines[old]
             frequency = terms[line.terms[:1], slot.FREQUENCY] + centres[old] - centres[new]
@@ -49,13 +54,21 @@ def scanned(mode: Mode, rng: np.random.Generator) -> list[Mode]:
     structure, modes = mode.structure, []
     n_samples = max(part.description.observation.size for part in mode.fit.parts)
     for coordinate in np.setdiff1d(structure.loose_coordinates(), mode.idle).astype(int):
-        count = min(3 * n_samples, _MOST_SCAN_POINTS) if structure.moves_shared[coordinate].any() else _SCAN_POINTS
+        count = (
+            min(3 * n_samples, _MOST_SCAN_POINTS)
+            if structure.moves_shared[coordinate].any()
+            else _SCAN_POINTS
+        )
         points = np.tile(mode.point, (count, 1))
-        points[:, coordinate] = np.quantile(structure.draws[:, coordinate], (np.arange(count) + rng.random()) / count)
+        points[:, coordinate] = np.quantile(
+            structure.draws[:, coordinate], (np.arange(count) + rng.random()) / count
+        )
         chunks = np.array_split(points, 1 + count // _SCAN_POINTS)
         values = np.concatenate([[-np.inf], *map(mode.problem.log_density, chunks), [-np.inf]])
         tops = np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
-        modes += [climb(mode.problem, points[index]) for index in tops[np.argsort(-values[1 + tops])[:2]]]
+        modes += [
+            climb(mode.problem, points[index]) for index in tops[np.argsort(-values[1 + tops])[:2]]
+        ]
         mode = max([mode, *modes], key=lambda found: found.log_density)
     return modes
 
@@ -66,7 +79,9 @@ def coincide(first: Mode, second: Mode) -> bool:
     groups = [sorted(mode.lines[index].group for index in mode.present) for mode in (first, second)]
     if groups[0] != groups[1]:
         return False
-    for group in structure.groups(len(point)):  # put the first mode's lines in the second one's order
+    for group in structure.groups(
+        len(point)
+    ):  # put the first mode's lines in the second one's order
         source, destination = (_by_frequency(mode, group) for mode in (first, second))
         point[destination] = first.point[source]
     gap, periods = point - second.point, structure.periods(len(point))

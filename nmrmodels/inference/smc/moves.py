@@ -92,7 +92,9 @@ class Mover:
         for index, (_, coordinates) in enumerate(patch.wandering):
             rows = np.flatnonzero(block == index)
             shape = len(rows), len(coordinates)
-            scale = patch.mode.structure.spread(size)[coordinates] * 10 ** rng.uniform(-3.5, 0, shape)
+            scale = patch.mode.structure.spread(size)[coordinates] * 10 ** rng.uniform(
+                -3.5, 0, shape
+            )
             points[np.ix_(rows, coordinates)] += scale * rng.standard_normal(shape)
         return points
 

@@ -67,8 +67,12 @@ def _fit_wanderer(
 def _likely_places(mode: Mode, index: int, prior: Student) -> list[Student]:
     """Proposals on the residual's peaks, and about the lines that the line could hide behind."""
     line, fit = mode.lines[index], mode.fit
-    present = fit.terms[fit.terms[:, slot.WEIGHT] != 0][:, [slot.FREQUENCY, slot.DECAY, slot.GAUSSIAN]]
-    hiding = [(x, decay + gaussian) for x, decay, gaussian in present if line.reach[0] < x < line.reach[1]]
+    present = fit.terms[fit.terms[:, slot.WEIGHT] != 0][
+        :, [slot.FREQUENCY, slot.DECAY, slot.GAUSSIAN]
+    ]
+    hiding = [
+        (x, decay + gaussian) for x, decay, gaussian in present if line.reach[0] < x < line.reach[1]
+    ]
     places = [peak[:2] for peak in fit.peaks(_PEAKS, line)] + hiding[:_HIDING_PLACES]
     if not places or line.position is None:
         return []

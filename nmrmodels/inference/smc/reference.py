@@ -55,7 +55,10 @@ class Patch:
             gap = points[:, index]
             for place in np.flatnonzero(self.anchored == index):
                 # A phase is wrapped about its mean given the rest, as it is tied to the delay.
-                gap = self.student.whiten(points[:, self.anchored])[:, place] * self.student.root[place, place]
+                gap = (
+                    self.student.whiten(points[:, self.anchored])[:, place]
+                    * self.student.root[place, place]
+                )
             points[:, index] -= periods[index] * np.rint(gap / periods[index])
         return points
 
