@@ -1,7 +1,7 @@
 """Simulation-based calibration: the truth's rank in the posterior, over data drawn from the prior.
 
-The band is 99% for each quantity, so among some forty quantities an exact sampler leaves it
-once in about every third study. Models that are not named keep their stored results.
+The band is 99% for each quantity, so among some ninety quantities an exact sampler leaves it
+about once in a study. Models that are not named keep their stored results.
 """
 
 import argparse
@@ -13,18 +13,39 @@ import pymc as pm
 import nmrmodels as nm
 from benchmarks import package, prior_draws, ranks, records
 
-MODELS = ("lines", "correlated", "ratio", "solvent", "count")
+OPTIONS = {
+    "correlated": {"correlated_noise": True},
+    "region": {"region": prior_draws.REGION},
+    "envelope": {"lineshape": "shared"},
+    "shape_error": {"shape_error": prior_draws.SHAPE_ERROR},
+    "apodised": {"noise": nm.Noise(line_broadening=prior_draws.LINE_BROADENING)},
+    "coloured": {"noise": nm.Noise(autoregression=[prior_draws.AUTOREGRESSION])},
+    "positive": {"amplitudes": "positive"},
+}
+MODELS = ("lines", "correlated", "ratio", "solvent", "count", *list(OPTIONS)[1:], "beside_solvent")
+SEARCHES = {
+    "count": {},
+    "beside_solvent": {"solvent": prior_draws.SOLVENT_WINDOW, "max_order": prior_draws.MAX_ORDER},
+}
+PRIORS = {
+    "solvent": prior_draws.SOLVENT_PRIORS,
+    "count": prior_draws.COUNT_PRIORS,
+    "envelope": prior_draws.STRONG_PRIORS,
+    "shape_error": prior_draws.STRONG_PRIORS,
+    "positive": prior_draws.COUNT_PRIORS,
+    "beside_solvent": prior_draws.BESIDE_PRIORS,
+}
 
 
 def fit(model, fid, integrate_sigma, **settings):
-    tables = {"solvent": prior_draws.SOLVENT_PRIORS, "count": prior_draws.COUNT_PRIORS}
     priors = {
         name: pm.LogNormal.dist(np.log(median), sd)
-        for name, (median, sd) in tables.get(model, prior_draws.LINE_PRIORS).items()
+        for name, (median, sd) in PRIORS.get(model, prior_draws.LINE_PRIORS).items()
         if not (name == "sigma" and integrate_sigma)
     }
     windows = prior_draws.WINDOWS
-    if model == "count":
+    if model in SEARCHES:
+        settings |= SEARCHES[model]
         return nm.find_resonances(fid, max_lines=prior_draws.MAX_LINES, priors=priors, **settings)
     if model == "ratio":
         built = nm.ratio_model(fid, *prior_draws.RATIO_WINDOWS, priors=priors)
@@ -32,7 +53,7 @@ def fit(model, fid, integrate_sigma, **settings):
         solvent = {"solvent": prior_draws.SOLVENT_WINDOW, "max_order": prior_draws.MAX_ORDER}
         built = nm.solvent_model(fid, windows, priors=priors, **solvent)
     else:
-        built = nm.lines_model(fid, windows, correlated_noise=model == "correlated", priors=priors)
+        built = nm.lines_model(fid, windows, priors=priors, **OPTIONS.get(model, {}))
     return nm.sample(built, **settings)
 
 
@@ -71,7 +92,7 @@ def study(model, sets, integrate_sigma):
         # Fits that warn are kept: leaving them out would flatter the sampler.
         result, _, messages = package.timed(fit, model, fid, integrate_sigma, random_seed=seed)
         warned += bool(messages)
-        if model == "count":
+        if model in SEARCHES:
             p = np.nan_to_num(package.by_count(result, "probability", prior_draws.MAX_LINES + 1))
             m = truth["n_lines"]
             found["n_lines"].append(p[:m].sum() + rng.random() * p[m])  # a count's ties, broken
@@ -97,14 +118,14 @@ def main():
         help="fit with the default prior 1/σ; ranks stay uniform, as amplitudes scale with σ",
     )
     args = parser.parse_args()
-    models = records.load("calibration").get("models", {})
     for model in args.model:
-        models[model] = study(model, args.sets, args.integrate_sigma)
+        record = study(model, args.sets, args.integrate_sigma)
+        models = records.load("calibration").get("models", {}) | {model: record}
         for name, verdict in models[model]["quantities"].items():
             p_value, coverage = verdict["p_value"], verdict["coverage_95"]
-            print(f"{model:11}{name:18} p = {p_value:.3f}, coverage {coverage:.1%}", flush=True)
+            print(f"{model:15}{name:18} p = {p_value:.3f}, coverage {coverage:.1%}", flush=True)
         records.save("calibration", {"models": models})
-    figure = ranks.plot({model: record["ranks"] for model, record in models.items()})
+    figure = ranks.plot({model: models[model]["ranks"] for model in MODELS if model in models})
     records.save_figure(figure, "calibration")
 
 

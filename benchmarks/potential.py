@@ -5,16 +5,14 @@ import timeit
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from nmrmodels.inference.density.anatomy import Anatomy
-from nmrmodels.inference.search.modes import find_modes
-from nmrmodels.likelihood import design as layout
-from nmrmodels.likelihood.potential import log_likelihood
 from scipy.special import gammaln
 from threadpoolctl import threadpool_limits
 
 import nmrmodels as nm
 from benchmarks import records
+from nmrmodels.core import parameters as layout
 from nmrmodels.inference.density.target import Target
+from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.pilot import reference_for
 
 PARTICLES = 500
@@ -55,21 +53,23 @@ def measure(n_points, n_lines, phase):
     frequency = np.linspace(-450, 450, n_lines) + rng.uniform(-2, 2, n_lines)
     decay = rng.uniform(4, 12, n_lines) * 1000 / n_points  # lines last through the record
     fid = nm.simulate(frequency, decay, 5, 0.7, n_points=n_points, random_seed=0)
-    target = Target(nm.lines_model(fid, n_lines, phase=phase))
-    plain = target.design
-    points, _ = reference_for(find_modes(Anatomy(target), rng), rng).draw(PARTICLES, rng)
+    target = Target.of(nm.lines_model(fid, n_lines, phase=phase))
+    plain, reference = target.parts[0].solver, reference_for(Search(target, rng).modes(), rng)
+    points, _ = reference.draw(PARTICLES, rng)
+    target = reference.patches[0].mode.problem.target
+    near = target.parts[0].solver
     _, shared, terms = target.parameters(points)
 
     first = terms[0].T.copy()
     turn = first[layout.PHASE] + 2 * np.pi * first[layout.FREQUENCY] * first[layout.DELAY]
     arguments = first[layout.FREQUENCY], first[layout.DECAY], turn, np.array(first[layout.BETA, 0])
     dense = dense_graph(fid, phase == "independent")
-    difference = abs(dense(*arguments) - log_likelihood(target.design, shared[:1], terms[:1])[0])
+    difference = abs(dense(*arguments) - near.log_likelihood(shared[:1], terms[:1])[0])
 
     unit = seconds(lambda: dense(*arguments))
     times = {
-        "anywhere": seconds(lambda: log_likelihood(plain, shared, terms)),
-        "as_sampled": seconds(lambda: log_likelihood(target.design, shared, terms)),
+        "anywhere": seconds(lambda: plain.log_likelihood(shared, terms)),
+        "as_sampled": seconds(lambda: near.log_likelihood(shared, terms)),
         "with_priors": seconds(lambda: target.log_density(points)),
     }
     record = {"points": n_points, "lines": n_lines, "phase": phase, "difference": difference}

@@ -1,12 +1,15 @@
-"""Small FIDs drawn from proper priors, in NumPy alone, for simulation-based calibration.
+"""Small FIDs drawn from proper priors for simulation-based calibration.
 
 Each function takes a generator and returns the samples and a dict of true values. Parameters that
 are not in a table below follow the package's default priors, which the calibration thus tests.
+The maths is written anew here, but for the shapes that make up the envelope and the shape error.
 """
 
 import numpy as np
 
 from benchmarks.signals import basis
+from nmrmodels.core.envelope import FEWEST_TERMS, TYPICAL_COEFFICIENT, Envelope
+from nmrmodels.core.shape_error import departed, differences
 
 DWELL = 1e-3
 TIME = DWELL * np.arange(96)
@@ -14,12 +17,16 @@ WINDOWS = [(-160.0, -120.0), (100.0, 140.0)]
 RATIO_WINDOWS = [(40.0, 55.0), (55.0, 70.0)]  # numerator, denominator; the lines overlap
 SOLVENT_WINDOW = (-10.0, 10.0)
 MAX_ORDER, MAX_LINES = 4, 3
+REGION, OUTSIDE_LINE = (-300.0, 300.0), 400.0
+LINE_BROADENING, AUTOREGRESSION, SHAPE_ERROR = 3.0, 0.5 + 0.4j, 0.05
 
 # Log-normal priors as (median, standard deviation of the logarithm). A line's signal-to-noise
 # ratio is about 1/β; the count's β is large so that many of its data sets are ambiguous.
 LINE_PRIORS = {"decay": (25.0, 0.5), "beta": (0.03, 0.5), "sigma": (1.0, 0.3)}
 COUNT_PRIORS = LINE_PRIORS | {"beta": (0.12, 0.5)}
 SOLVENT_PRIORS = LINE_PRIORS | {"solvent_decay": (15.0, 0.3), "solvent_beta": (0.002, 0.5)}
+STRONG_PRIORS = LINE_PRIORS | {"beta": (0.003, 0.5)}  # shapes matter only in strong lines
+BESIDE_PRIORS = SOLVENT_PRIORS | {"beta": COUNT_PRIORS["beta"]}
 
 
 def lines(rng):
@@ -46,6 +53,10 @@ def ratio(rng):
 def solvent(rng):
     frequency = np.array([_normal_in(rng, window) for window in WINDOWS])
     truth, clean = _common_phase(rng, SOLVENT_PRIORS, frequency)
+    return clean + _solvent(rng, truth) + _noise(rng, truth["sigma"]), truth
+
+
+def _solvent(rng, truth):
     truth["solvent_frequency"] = _normal_in(rng, SOLVENT_WINDOW)
     n_cos, n_sin = (_geometric(rng, 1, MAX_ORDER) for _ in range(2))
     # QR makes the polynomials orthonormal under the weight exp(−2·solvent_decay·t).
@@ -53,8 +64,7 @@ def solvent(rng):
     envelopes = np.linalg.qr(powers * np.exp(-truth["solvent_decay"] * TIME)[:, None]).Q
     columns = np.hstack([envelopes[:, :n_cos], 1j * envelopes[:, :n_sin]])
     columns *= np.exp(2j * np.pi * truth["solvent_frequency"] * TIME)[:, None]
-    clean += columns @ _amplitudes(rng, columns, truth["sigma"], truth["solvent_beta"])
-    return clean + _noise(rng, truth["sigma"]), truth
+    return columns @ _amplitudes(rng, columns, truth["sigma"], truth["solvent_beta"])
 
 
 def count(rng):
@@ -63,12 +73,75 @@ def count(rng):
     return clean + _noise(rng, truth["sigma"]), {"n_lines": m}
 
 
-def _common_phase(rng, priors, frequency):
+def beside_solvent(rng):
+    m = _geometric(rng, 0, MAX_LINES)
+    truth, clean = _common_phase(rng, BESIDE_PRIORS, rng.uniform(-0.5, 0.5, m) / DWELL)
+    return clean + _solvent(rng, truth) + _noise(rng, truth["sigma"]), {"n_lines": m}
+
+
+def region(rng):
+    """With a line of 100 σ outside, for the baseline to take up."""
+    hertz = np.fft.fftfreq(len(TIME), DWELL)
+    bins = np.fft.fft(np.eye(len(TIME)), norm="ortho")[(hertz >= REGION[0]) & (hertz <= REGION[1])]
+    truth, clean = _common_phase(rng, LINE_PRIORS, _uniform_in(rng, WINDOWS), seen=bins)
+    outside = 100 * np.exp(2j * np.pi * rng.random()) * basis(TIME, [OUTSIDE_LINE], [25.0])[:, 0]
+    return clean + outside + _noise(rng, truth["sigma"]), truth
+
+
+def envelope(rng):
+    """The fit takes the envelope's time scale and its number of terms from the data."""
+    shapes = Envelope.for_width(STRONG_PRIORS["decay"][0], TIME[-1], FEWEST_TERMS)
+    weights = shapes.weights(rng.normal(0, TYPICAL_COEFFICIENT, shapes.n_coefficients))
+    shape = np.exp(np.outer(TIME, shapes.poles)) @ weights
+    truth, clean = _common_phase(rng, STRONG_PRIORS, _uniform_in(rng, WINDOWS), np.diag(shape))
+    return shape * clean + _noise(rng, truth["sigma"]), truth
+
+
+def shape_error(rng):
+    """Each line departs by its own true size, which the fit takes from the data."""
+
+    def depart(poles):
+        real, imag = rng.standard_normal((2, len(poles), len(differences())))
+        weights = SHAPE_ERROR * (real + 1j * imag) @ differences()
+        moves = departed(poles, len(TIME) * DWELL) - poles[:, None]
+        return 1 + np.sum(np.exp(TIME[:, None, None] * moves) * weights, axis=-1)
+
+    truth, clean = _common_phase(rng, STRONG_PRIORS, _uniform_in(rng, WINDOWS), depart=depart)
+    return clean + _noise(rng, truth["sigma"]), truth
+
+
+def apodised(rng):
+    return _with_noise(rng, np.diag(np.exp(-np.pi * LINE_BROADENING * TIME)))
+
+
+def coloured(rng):
+    lags = np.subtract.outer(*[np.arange(len(TIME))] * 2)
+    covariance = np.where(lags > 0, AUTOREGRESSION, np.conj(AUTOREGRESSION)) ** np.abs(lags)
+    return _with_noise(rng, np.linalg.cholesky(covariance))
+
+
+def positive(rng):
+    """Faint lines, so that the cut matters."""
+    truth, clean = _common_phase(rng, COUNT_PRIORS, _uniform_in(rng, WINDOWS), is_positive=True)
+    return clean + _noise(rng, truth["sigma"]), truth
+
+
+def _with_noise(rng, root):
+    truth, clean = _common_phase(rng, LINE_PRIORS, _uniform_in(rng, WINDOWS), np.linalg.inv(root))
+    return clean + root @ _noise(rng, truth["sigma"]), truth
+
+
+def _common_phase(rng, priors, frequency, seen=None, depart=None, is_positive=False):
+    """The matrix `seen` takes the columns to those whose norms scale the amplitudes' prior."""
     truth = _log_normals(rng, priors, len(frequency))
     phase, delay = rng.uniform(0, 2 * np.pi), rng.normal(0, 3 * DWELL)
     columns = basis(TIME, frequency, truth["decay"])
     columns *= np.exp(1j * (phase + 2 * np.pi * frequency * delay))
-    amplitude = _amplitudes(rng, columns, truth["sigma"], truth["beta"])
+    scaling = columns if seen is None else seen @ columns
+    amplitude = _amplitudes(rng, scaling, truth["sigma"], truth["beta"])
+    amplitude = np.abs(amplitude) if is_positive else amplitude
+    if depart:
+        columns *= depart(2j * np.pi * frequency - truth["decay"])
     # The sign of an amplitude trades with the phase and the delay, so only its size is ranked.
     return truth | {"frequency": frequency, "amplitude": np.abs(amplitude)}, columns @ amplitude
 

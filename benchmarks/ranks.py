@@ -27,9 +27,10 @@ def judge(ranks):
 
 def plot(ranks_by_model):
     """A panel for each model, with each quantity's ECDF less the uniform one."""
-    figure = Figure(figsize=(3.2 * len(ranks_by_model), 4.6), layout="constrained")
-    panels = figure.subplots(1, len(ranks_by_model), sharey=True, squeeze=False)[0]
-    for panel, (model, quantities) in zip(panels, ranks_by_model.items(), strict=True):
+    n_rows = -(-len(ranks_by_model) // 4)
+    figure = Figure(figsize=(13, 4 * n_rows), layout="constrained")
+    panels = figure.subplots(n_rows, 4, sharey=True).ravel()
+    for panel, (model, quantities) in zip(panels, ranks_by_model.items(), strict=False):
         n = len(next(iter(quantities.values())))
         tail = np.quantile(_null(n), 0.01)
         low, high = binom.ppf(tail, n, GRID) / n, binom.isf(tail, n, GRID) / n
@@ -39,7 +40,7 @@ def plot(ranks_by_model):
             panel.plot(GRID, _counts(np.asarray(ranks)) / n - GRID, style, linewidth=1, label=name)
         panel.set(title=f"{model}, {n} data sets", xlabel="fractional rank")
         panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, fontsize=7)
-    panels[0].set_ylabel("ECDF − uniform")
+    figure.supylabel("ECDF − uniform")
     return figure
 
 

@@ -32,20 +32,35 @@ def brain():
     return record
 
 
+def gaba():
+    """A real ¹H triplet with its satellites, in a region."""
+    import nmrmodels as nm
+
+    fid, unit = nm.read(records.SHARED / "data" / "bruker-gaba-1h"), peers.pyamares_seconds()
+    results, timing = _repeat(3, nm.find_resonances, fid, region=(2.1, 2.5), unit="ppm")
+    tables = [nm.summary(result) for result in results]
+    main = [x["frequency"][x["amplitude"].abs() > 0.02 * x["amplitude"].sum()] for x in tables]
+    return timing | {
+        "pyamares_seconds": unit,
+        "pyamares_fits": timing["seconds"] / unit,
+        "lines": [len(table) for table in tables],
+        "spacings_of_lines_above_2_percent": [np.diff(x) for x in main],
+    }
+
+
 def sampler_likelihood(model):
     """The model's potential as the sampler calls it: (frequency, decay, beta) -> float."""
-    from nmrmodels.likelihood import design as layout
-    from nmrmodels.likelihood.potential import log_likelihood
-
+    from nmrmodels.core import parameters as layout
     from nmrmodels.inference.density.target import Target
 
-    target = Target(model)
-    _, shared, terms = target.parameters(target.prior_draws[:1])
+    target = Target.of(model)
+    _, shared, terms = target.parameters(target.model.prior_draws[:1])
+    solver = target.parts[0].solver
 
     def potential(frequency, decay, beta):
         terms[0, :, layout.FREQUENCY], terms[0, :, layout.DECAY] = frequency, decay
         terms[0, :, layout.BETA] = beta
-        return log_likelihood(target.design, shared, terms)[0]
+        return solver.log_likelihood(shared, terms)[0]
 
     return potential
 
@@ -120,7 +135,7 @@ def _repeat(repeats, fit, *args, **settings):
     }
 
 
-PARTS = {part.__name__: part for part in (brain, scale, start, evidence)}
+PARTS = {part.__name__: part for part in (brain, gaba, scale, start, evidence)}
 
 
 def main():

@@ -1,10 +1,12 @@
-"""The one distribution that the default priors need and PyMC lacks."""
+"""Distributions that the default priors need, and PyMC lacks or cannot draw from with Numba."""
 
 from typing import Any
 
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import (
     BoundedContinuous,
+    TruncatedNormalRV,
     _default_transform,
     bounded_cont_transform,
 )
@@ -65,3 +67,25 @@ class LogUniform(BoundedContinuous):
 @_default_transform.register(LogUniform)
 def _interval_transform(op: Any, rv: Any) -> Any:
     return bounded_cont_transform(op, rv, LogUniform.bound_args_indices)
+
+
+class _RejectionRV(TruncatedNormalRV):
+    pass
+
+
+@numba_core_rv_funcify.register(_RejectionRV)
+def _numba_reject(op: _RejectionRV, node: Any) -> Any:
+    @numba_njit
+    def draw(rng: Any, mu: float, sigma: float, lower: float, upper: float) -> float:
+        while True:
+            value = rng.normal(mu, sigma)
+            if lower <= value <= upper:
+                return value
+
+    return draw
+
+
+class TruncatedNormal(pm.TruncatedNormal):
+    """PyMC's, for bounds that keep so much of the mass that rejection is quick."""
+
+    rv_op = _RejectionRV()

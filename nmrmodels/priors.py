@@ -107,7 +107,7 @@ def declare(
         raise TypeError(f"the prior of {name!r} is not a distribution: write it as pm.X.dist(...)")
     if type(prior.owner.op).__name__ in ("FlatRV", "HalfFlatRV"):
         raise ValueError(f"the prior of {name!r} is improper, which leaves the evidence undefined")
-    length = int(model.dim_lengths[dim].eval()) if dim else 1
+    length = int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")) if dim else 1
     if prior.ndim > bool(dim) or (prior.ndim and prior.type.shape[0] not in (None, 1, length)):
         raise ValueError(
             f"the prior of {name!r} has shape {prior.type.shape}, for {length} value(s)"

@@ -22,6 +22,7 @@ import nmrmodels as nm
 
 CASES = [(index, phase) for index in range(4) for phase in ("independent", "common")]
 CASES += [(2, "automatic"), (3, "automatic")]
+WRONG_COUNT = "not white", "do not pin down"
 
 
 @needs_shared
@@ -31,8 +32,10 @@ def test_sample_matches_brute_force(index, phase):
     values = zip(case["log_evidence"][phase], case["standard_error"][phase], strict=True)
     for count, (expected, error) in enumerate(values):
         if error <= 0.1:
-            result = sample(nm.lines_model(fid, count, phase=phase, priors=reference_priors(phase)))
-            assert log_evidence(result) == pytest.approx(expected, abs=0.45 if count == 3 else 0.3)
+            model = nm.lines_model(fid, count, phase=phase, priors=reference_priors(phase))
+            result = sample(model, allow=WRONG_COUNT)
+            tolerance = 0.15 if error <= 0.04 else 0.45 if count == 3 else 0.3
+            assert log_evidence(result) == pytest.approx(expected, abs=tolerance)
 
 
 @needs_shared
@@ -40,7 +43,13 @@ def test_sample_matches_brute_force(index, phase):
 def test_find_matches_brute_force(index, phase):
     fid, case = reference_case(index)
     expected = np.array(case["log_evidence"][phase])
-    order = find(fid, max_lines=3, phase=phase, priors=reference_priors(phase))["order"]
+    order = find(
+        fid,
+        max_lines=3,
+        phase=phase,
+        priors=reference_priors(phase),
+        allow=(*WRONG_COUNT, "max_lines"),
+    )["order"]
     probability = order["probability"].values
     np.testing.assert_allclose(probability, softmax(expected - np.arange(4)), atol=0.05)
     best = probability.argmax()

@@ -92,11 +92,16 @@ def test_warns_at_max_lines():
     ("prior", "count"), [(4, 4), (2, 2), (pm.DiscreteUniform.dist(4, 6), 4), ([1, 0, 0, 1], 3)]
 )
 def test_prior_on_the_count(prior, count):
-    assert find(three_lines(), priors={"n_lines": prior})["posterior"].sizes["line"] == count
+    assert (
+        find(three_lines(), priors={"n_lines": prior}, allow=("not white", "do not pin down"))[
+            "posterior"
+        ].sizes["line"]
+        == count
+    )
 
 
 def test_data_with_no_noise_give_the_lines_and_a_message():
-    result = find(three_lines(sigma=0))
+    result = find(three_lines(sigma=0), allow="")
     assert "no noise" in messages(result)
     table = nm.summary(result).query("abs(amplitude) > 1e-3")
     np.testing.assert_allclose(table[list(THREE)].T, list(THREE.values()), rtol=1e-5)
@@ -113,7 +118,9 @@ def test_only_the_turned_line_has_its_own_phase():
 
 def test_an_inverted_line_is_negative():
     fid = nm.simulate([-100, 150], 15, [10, -5], 2.0, n_points=256, random_seed=0)
-    assert_covers(nm.summary(find(fid)), {"amplitude": [10, -5], "phase": [2, 2]})
+    assert_covers(
+        nm.summary(find(fid, allow="signs depend")), {"amplitude": [10, -5], "phase": [2, 2]}
+    )
 
 
 def test_a_line_above_the_average_nyquist_frequency():
@@ -127,5 +134,5 @@ def test_a_shared_lineshape_keeps_misshapen_lines_whole():
     t = clean["time"].values
     shimming = 0.7 + 0.3 * np.exp(2j * np.pi * 1.5 * t - (4 * t) ** 2)
     fid = clean * shimming + nm.simulate(n_points=1024, random_seed=0)
-    assert len(nm.summary(find(fid, draws=50))) > 3
+    assert len(nm.summary(find(fid, shape_error=0, draws=50, allow=""))) > 3
     assert_covers(nm.summary(find(fid, lineshape="shared")), {"amplitude": [60, 90, 40]})

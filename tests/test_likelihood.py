@@ -55,6 +55,7 @@ def test_compiled_solver_equals_the_dense_one(seed, options):
     for array in pairs:
         step = 1e-7 * np.random.default_rng(seed).standard_normal(array[::2].shape) * array[::2]
         array[::2], array[1::2] = array[::2] + step, array[::2] - step
+    pairs[1][..., slot.STARTS_LINE] = problem.terms[:, slot.STARTS_LINE]
     slopes = fast.slope_products(first, *pairs)[0], dense.slope_products(second, *pairs)[0]
     np.testing.assert_allclose(*slopes, 0, 5e-3 * slopes[1].max())
 
@@ -70,8 +71,8 @@ def test_gradient_equals_differences(seed, options):
         step[:, slot.MISSHAPEN] = move[..., [slot.STARTS_LINE, slot.OWN_PHASE]] = 0
         up, down = (solver.log_likelihood(shared + k * step, terms + k * move)[0] for k in (1, -1))
         parts = np.append(d_shared * step, d_terms * move)
-        # With σ integrated out, the cut's gradient is that of a normal, not of Student's t.
-        share = 0.05 if "positive" in options and "sigma" not in options else 1e-4
+        # With σ integrated out, a cut's gradient is differenced, and so feels the cut's tolerance.
+        share = 1e-3 if "positive" in options and "sigma" not in options else 1e-4
         assert parts.sum() == pytest.approx(
             (up - down) / 2, abs=share * np.linalg.norm(parts) + 1e-10
         )
@@ -200,9 +201,11 @@ def test_a_cut_normal_has_the_mass_and_the_draws_that_rejection_gives(seed):
     rng = np.random.default_rng(seed)
     root = rng.standard_normal((4, 6))
     covariance, mean = root @ root.T, rng.standard_normal(4) - 0.5
-    plain = rng.multivariate_normal(mean, covariance, 1_000_000)
+    plain = rng.multivariate_normal(mean, covariance, 4_000_000)
     inside = plain[(plain > 0).all(axis=1)]
-    assert cut_normal(mean, covariance, 0)[0] == pytest.approx(np.log(len(inside) / 1e6), abs=0.1)
+    assert cut_normal(mean, covariance, 0)[0] == pytest.approx(
+        np.log(len(inside) / len(plain)), abs=0.1
+    )
 
     factor = np.linalg.cholesky(np.linalg.inv(covariance))
     drawn = np.array(

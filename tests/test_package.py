@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import nmrmodels as nm
@@ -30,6 +31,20 @@ def test_imports_follow_the_layers():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("nmrmodels."):
                 assert layer_of(node.module.split(".")[1]) <= own, f"{path} imports {node.module}"
+
+
+def test_the_folders_and_modules_of_each_folder_import_each_other_in_no_cycle():
+    imports = {}
+    for path in (ROOT / "nmrmodels").rglob("*.py"):
+        own = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("nmrmodels."):
+                for name in node.names:
+                    other = (*node.module.split("."), name.name)
+                    depth = next(n for n in range(1, len(own) + 1) if own[:n] != other[:n])
+                    imports.setdefault(own[:depth], set()).add(other[:depth])
+    order = list(TopologicalSorter(imports).static_order())  # a cycle raises
+    assert order.index(("nmrmodels", "core")) < order.index(("nmrmodels", "inference"))
 
 
 def test_every_public_name_is_documented():

@@ -10,8 +10,6 @@ from scipy import stats
 
 import nmrmodels as nm
 
-pytestmark = pytest.mark.filterwarnings("ignore::nmrmodels.FitWarning")
-
 DATA = Path(__file__).parents[2] / "shared" / "data"
 QUICK = {"draws": 200, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 FREQUENCY, DECAY = np.array([-310.0, -120, 40, 270]), np.array([15.0, 20, 10, 30])

@@ -41,7 +41,9 @@ def test_all_forms_of_a_prior_give_one_model():
 
 def test_fixed_values_and_defaults_line_by_line():
     priors = {"decay": {"b": 10.0}, "frequency": {"a": pm.Normal.dist(-209, 0.001)}, "phase": 0.7}
-    table = nm.summary(sample(nm.lines_model(three_lines(), WINDOWS, priors=priors)))
+    table = nm.summary(
+        sample(nm.lines_model(three_lines(), WINDOWS, priors=priors), allow="not white")
+    )
     assert table.index.tolist() == ["a", "b", "c"]
     assert (table["decay_sd"] > 0).tolist() == [True, False, True]
     assert table["frequency"]["a"] == pytest.approx(-209, abs=0.01)

@@ -81,8 +81,19 @@ def test_couplings(name, ppm, pattern, coupling):
     assert nm.summary(result)["J"][0] == pytest.approx(coupling, abs=0.1)
 
 
-def test_each_carbon_of_ethyl_crotonate_is_reported_once():
-    table = nm.summary(find(read("jcamp-ethylcrotonate-13c"), lineshape="shared", draws=100))
+def test_the_gaba_triplet_is_three_lines_with_their_satellites():
+    table = nm.summary(find(read("bruker-gaba-1h"), region=(2.1, 2.5), unit="ppm"))
+    is_main = table["amplitude"].abs() > 0.02 * table["amplitude"].sum()
+    triplet = table["frequency"][is_main].to_numpy()
+    assert np.diff(triplet) == pytest.approx([7.38, 7.38], abs=0.05)
+    # An aliphatic ¹J(CH) is about 128 Hz, and the isotope shift about 1 Hz.
+    for satellite in np.append(triplet - 64, triplet + 64):
+        assert np.abs(table["frequency"] - satellite).min() < 2
+
+
+@pytest.mark.parametrize("lineshape", ["lorentzian", "shared"])
+def test_each_carbon_of_ethyl_crotonate_is_reported_once(lineshape):
+    table = nm.summary(find(read("jcamp-ethylcrotonate-13c"), lineshape=lineshape, draws=100))
     shifts = [166.566, 144.420, 122.753, 60.064, 17.909, 14.229, 77.335, 77.079, 76.822]
     matches = [table["amplitude"][abs(table["ppm"] - ppm) < 0.02] for ppm in shifts]
     assert [len(match) for match in matches] == [1] * 9

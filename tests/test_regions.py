@@ -35,7 +35,7 @@ def test_gaussian_lines_in_a_region():
 def test_a_spectrum_is_covered_region_by_region(region, tmp_path):
     truth = {"frequency": [-350, 0, 9, 310, 340], "amplitude": [4, 6, 5, 0.7, 3]}
     fid = nm.simulate(**truth, decay=5, phase=1, n_points=4096, random_seed=0)
-    result = find(fid, region=region)
+    result = find(fid, region=region, allow="do not pin down")
     assert_covers(nm.summary(result).query("abs(amplitude) > 3 * amplitude_sd"), truth)
     assert float(result["order"]["probability"].sel(n_lines=5)) > 0.25
     assert float(nm.integrate(result, (-500, 100)).mean()) == pytest.approx(15, abs=0.8)

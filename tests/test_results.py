@@ -90,8 +90,8 @@ def test_compare_picks_the_generating_model(plain, other, option):
         shift = settings.pop("shift", 0)
         fid = nm.simulate(70, amplitude=12, n_points=256, random_seed=1, **settings) + shift
         results = {
-            "plain": sample(nm.lines_model(fid, [(50, 90)])),
-            "other": sample(nm.lines_model(fid, [(50, 90)], **option)),
+            "plain": sample(nm.lines_model(fid, [(50, 90)]), allow="not white"),
+            "other": sample(nm.lines_model(fid, [(50, 90)], **option), allow="not white"),
         }
         table = nm.compare(results)
         assert table.index[0] == truth

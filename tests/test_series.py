@@ -11,8 +11,6 @@ import xarray as xr
 import nmrmodels as nm
 from nmrmodels.inference.series.fingerprint import fingerprint
 
-pytestmark = pytest.mark.filterwarnings("ignore::nmrmodels.FitWarning")
-
 LINES = {"low": (-220, -200), "high": (40, 60)}
 fit_series = partial(nm.fit_series, cores=1, draws=100, chains=2, progressbar=False)
 

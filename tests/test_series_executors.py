@@ -15,8 +15,6 @@ import pytest
 import nmrmodels as nm
 from nmrmodels.inference.series.processes import LocalProcesses
 
-pytestmark = pytest.mark.filterwarnings("ignore::nmrmodels.FitWarning")
-
 FIDS = [nm.simulate(50, 10, x, n_points=256, random_seed=abs(x)) for x in (-8, -4, 5, 10)]
 fit_series = partial(nm.fit_series, FIDS, draws=100, chains=2, random_seed=1, progressbar=False)
 

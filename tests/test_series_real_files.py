@@ -11,7 +11,6 @@ import nmrmodels as nm
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 pytestmark = [
     pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent"),
-    pytest.mark.filterwarnings("ignore::nmrmodels.FitWarning"),
 ]
 SETTINGS = {"unit": "ppm", "chains": 2, "draws": 250, "cores": 1, "random_seed": 0}
 

@@ -49,7 +49,9 @@ def test_no_window_is_a_trend():
 
 def test_warns_when_the_highest_order_binds():
     model = nm.solvent_model(with_solvent(1e4), LITTLE_WINDOWS, solvent=(-10, 10), max_order=5)
-    assert "Raise max_order" in messages(sample(model, draws=100, chains=2))
+    assert "Raise max_order" in messages(
+        sample(model, draws=100, chains=2, allow=("Raise max_order", "not white"))
+    )
 
 
 def test_find_spends_no_lines_on_the_solvent():

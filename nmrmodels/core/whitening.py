@@ -77,7 +77,7 @@ class Whitening:
 
     def weigh(self, picked: NDArray) -> NDArray:
         """The third step alone."""
-        if not self.noise.autoregression:
+        if not (self.noise.autoregression and picked.size):
             return picked
         if self.observation.bins is not None:
             return picked * self.bin_weights

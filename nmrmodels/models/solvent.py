@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from nmrmodels.components import Solvent
-from nmrmodels.distributions import LogUniform
+from nmrmodels.distributions import LogUniform, TruncatedNormal
 from nmrmodels.fid import Window, to_hertz
 from nmrmodels.models.options import LineSpec, Recipe
 
@@ -46,7 +46,7 @@ def solvent_model(
     if expected_decay is not None:
         if not expected_decay > 0:
             raise ValueError(f"expected_decay must be positive, not {expected_decay}")
-        defaults["decay"] = pm.TruncatedNormal.dist(
+        defaults["decay"] = TruncatedNormal.dist(
             0, 3 * expected_decay, lower=0, upper=10 * expected_decay
         )
     window = None if solvent is None else to_hertz(solvent, recipe.fid, recipe.options.unit)
@@ -59,7 +59,7 @@ def solvent_model(
             frequency = recipe.parameter("solvent_frequency", _about_centre(*window))
             decay = recipe.parameter(
                 "solvent_decay",
-                pm.TruncatedNormal.dist(
+                TruncatedNormal.dist(
                     decay + width / 2, width, lower=decay, upper=decay + 10 * width
                 ),
             )
@@ -81,4 +81,4 @@ def solvent_model(
 
 
 def _about_centre(low: Any, high: Any) -> Any:
-    return pm.TruncatedNormal.dist((low + high) / 2, (high - low) / 3, lower=low, upper=high)
+    return TruncatedNormal.dist((low + high) / 2, (high - low) / 3, lower=low, upper=high)

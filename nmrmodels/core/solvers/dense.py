@@ -16,7 +16,8 @@ from nmrmodels.core.solvers.base import Draws, LinearFit, Solver
 
 _SMALLEST_PIVOT = 1e-7  # relative; below it the amplitudes are not determined
 _NEGLIGIBLE = 1e-13  # the probability of orders that add nothing to a gradient
-_STEP = 1e-6  # of the central differences in the noise's parameters
+_STEP = 1e-6  # relative, of central differences
+_UNCUT = 1e-6  # the share of the amplitudes' posterior that a cut may take unnoticed
 
 
 class DenseSolver(Solver):
@@ -231,10 +232,11 @@ class _Problem:
             if weight < _NEGLIGIBLE:
                 continue
             solved = self.solve(cell)
-            _, mean, covariance = self._cut(solved)
+            log_share, mean, covariance = self._cut(solved)
+            if description.integrate_sigma and log_share < -_UNCUT:
+                return self._differences()  # the moments of a cut Student's t are not at hand
             columns, precision = self.columns[solved.columns], self.precision[solved.columns]
-            shift = solved.factor.T @ (mean - solved.mean)
-            scale = 1 / self._variance(solved.misfit + shift @ shift)
+            scale = 1 / self._variance(solved.misfit)
             residual = self.data - mean @ columns
             pulls[solved.columns] += weight * (
                 scale * np.outer(mean, residual) - covariance @ columns
@@ -276,6 +278,21 @@ class _Problem:
                 )
                 total[index] = (up.log_likelihood - down.log_likelihood) / (2 * step[index])
         return total
+
+    def _differences(self) -> NDArray:
+        def value(point: NDArray) -> float:
+            shared, terms = np.split(point, [self.shared.size])
+            return _Problem(
+                self.description, shared, terms.reshape(self.terms.shape)
+            ).log_likelihood
+
+        point, is_switch = np.append(self.shared, self.terms), np.zeros(self.terms.shape, bool)
+        is_switch[:, [slot.STARTS_LINE, slot.OWN_PHASE]] = True
+        free = np.flatnonzero(~np.append(np.arange(self.shared.size) == slot.MISSHAPEN, is_switch))
+        steps = _STEP * np.where(point == 0, _STEP**0.5, np.abs(point))
+        total = np.zeros(len(point))
+        total[free] = [value(point + step) - value(point - step) for step in np.diag(steps)[free]]
+        return np.nan_to_num(total / (2 * steps), posinf=0, neginf=0)
 
     @cached_property
     def _triangle(self) -> NDArray:

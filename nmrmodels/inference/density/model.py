@@ -112,8 +112,8 @@ class ModelFunction:
 
     def log_prior(self, points: NDArray) -> NDArray:
         """That of `parameters`, without the arguments."""
-        terms = self._prior_graph(*self._split(points))
-        return self._completed(np.sum(terms, axis=0), points, self.ordered)
+        total = np.asarray(sum(self._prior_graph(*self._split(points))))
+        return self._completed(total, points, self.ordered)
 
     def own_log_prior(self, points: NDArray) -> NDArray:
         """Of the free variables' own distributions alone."""
@@ -326,7 +326,12 @@ def _without_ordered_transforms(model: pm.Model) -> tuple[pm.Model, dict[str, bo
             rest += [log] * last.positive
             changes[rv] = Chain(rest) if len(rest) > 1 else next(iter(rest), None)
             ascending[rv.name] = last.ascending
-    return change_value_transforms(model, changes) if changes else model, ascending
+    if not changes:
+        return model, ascending
+    # An ordered variable comes with initial values, which PyMC cannot carry over. We need none.
+    bare = object.__new__(type(model))
+    vars(bare).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.free_RVs))
+    return change_value_transforms(bare, changes), ascending
 
 
 def _marginal_nodes(outputs: Sequence) -> list[list[Apply]]:

@@ -216,7 +216,7 @@ def _expand(
         curvature += part.weight * own
         responses.append((response, unit_variances))
 
-    stiffness = np.diag(curvature).copy()
+    stiffness = np.abs(np.diag(curvature))  # rounding can turn it where the fit is exact
     step = np.minimum(0.05 / np.sqrt(np.maximum(stiffness, 1e-300)), 0.003 * spread)
     parameters = problem.parameters(_stencil(point, free, step))
     values = parameters.log_prior + target.log_likelihood(parameters)
@@ -225,7 +225,7 @@ def _expand(
         # Gauss-Newton sees neither the prior nor parameters such as β, σ and ρ.
         rest = np.where(stiffness > 0, _bend(parameters.log_prior, step), _bend(values, step))
     rest[(stiffness * spread**2 > 1e8) | ~np.isfinite(rest)] = 0  # lost in rounding
-    curvature[np.diag_indices(len(free))] += np.maximum(rest, spread**-2.0)
+    np.fill_diagonal(curvature, stiffness + np.maximum(rest, spread**-2.0))
 
     scale, significance = np.diag(curvature)[:, None] ** -0.5, []
     scaled = curvature * scale * scale.T + _FLATTEST * np.eye(len(free))

@@ -22,7 +22,7 @@ from nmrmodels.inference.search.placement import (
     split,
 )
 from nmrmodels.inference.search.solvent import solvent_coordinates, solvent_modes
-from nmrmodels.inference.search.variations import coincide, flipped, scanned, swapped
+from nmrmodels.inference.search.variations import coincide, exchanged, flipped, scanned, swapped
 
 NEGLIGIBLE = 10.0  # in log posterior, below the best mode
 
@@ -100,7 +100,7 @@ class Search:
             for x in modes
             if x not in explored and self.merit(x) > self.merit(modes[0]) - NEGLIGIBLE / 2
         ]:
-            found = swapped(waiting[0])
+            found = swapped(waiting[0]) + exchanged(waiting[0])
             if len(explored) < _MOST_EXPLORED:
                 found += self.neighbours(waiting[0])
             explored.add(waiting[0])

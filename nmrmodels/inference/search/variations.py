@@ -10,6 +10,7 @@ from nmrmodels.inference.search.optimise import Mode, climb
 from nmrmodels.inference.search.placement import aim
 
 _WITHIN_REACH = 30.0  # in log density: a start this far down may still climb to a rival
+_SAME_LIKELIHOOD = 1e-3  # in its log: far above rounding, and seldom met by chance
 _SCAN_POINTS, _MOST_SCAN_POINTS = 256, 4096  # the first for a parameter that is no frequency
 
 
@@ -47,6 +48,23 @@ def swapped(mode: Mode) -> list[Mode]:
             aim(problem, points, line, frequency, terms[source.terms[:1], source.width_field])
         modes.append(climb(problem, points[0]))
     return modes
+
+
+def exchanged(mode: Mode) -> list[Mode]:
+    """With two elements of the model's vectors exchanged, where that leaves the likelihood as is.
+
+    These are relabellings that no line shows, as where one expression mixes all the frequencies.
+    """
+    target, loose = mode.problem.target, mode.structure.loose_coordinates()
+    vectors, points = [x for x in target.model.coordinates.values() if x.ndim == 1], [mode.point]
+    for vector in (x for x in vectors if np.isin(x, loose).any()):
+        for pair in map(list, combinations(range(len(vector)), 2)):
+            for moved in (vector[None], np.array([x for x in vectors if len(x) == len(vector)])):
+                points.append(mode.point.copy())
+                points[-1][moved[:, pair]] = mode.point[moved[:, pair[::-1]]]
+    first, *values = target.log_likelihood(mode.problem.parameters(np.array(points)))
+    same = np.array(points)[1:][np.abs(values - first) < _SAME_LIKELIHOOD]
+    return [climb(mode.problem, point) for point in np.unique(same, axis=0)]
 
 
 def scanned(mode: Mode, rng: np.random.Generator) -> list[Mode]:
