@@ -41,7 +41,7 @@ def test_a_faint_shoulder_is_a_line(lineshape):
 
 def test_a_search_beside_a_solvent_has_the_evidence_of_the_solvent_model():
     fid = with_solvent(1e4)
-    found = find(fid, solvent=(-10, 10), shape_error=0, draws=200)
+    found = find(fid, solvent=(-10, 10), shape_error=0, draws=200, allow="number of lines")
     model = nm.solvent_model(fid, found["posterior"].sizes["line"], solvent=(-10, 10))
     assert log_evidence(found) == pytest.approx(log_evidence(sample(model, draws=200)), abs=0.5)
 

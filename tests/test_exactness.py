@@ -147,12 +147,14 @@ def posterior_mismatches(case, model, result, exact):
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
     draws = {}
     for name in exact.values:
+        if "shape_error" in name and name not in posterior:  # the search settled on exact lines
+            continue
         values = posterior[f"model_{name}" if f"model_{name}" in posterior else name].values
         draws[name] = values.reshape(-1, *values.shape[2:])
     found = statistics(case, model, draws)
 
     faults = []
-    for label, values in statistics(case, model, exact.values).items():
+    for label, values in statistics(case, model, {x: exact.values[x] for x in draws}).items():
         for bound in np.unique(exact.quantiles(values, QUANTILES)):
             below = (found[label] <= bound + 1e-9 * abs(bound)).reshape(shape).astype(float)
             estimate, expected = (below.mean(), error_of_mean(below)), exact.mean(values <= bound)

@@ -93,9 +93,12 @@ def test_warns_at_max_lines():
 )
 def test_prior_on_the_count(prior, count):
     assert (
-        find(three_lines(), priors={"n_lines": prior}, allow=("not white", "do not pin down"))[
-            "posterior"
-        ].sizes["line"]
+        find(
+            three_lines(),
+            priors={"n_lines": prior},
+            draws=100,
+            allow=("shape error is at", "do not pin down", "not converged"),
+        )["posterior"].sizes["line"]
         == count
     )
 

@@ -78,6 +78,7 @@ def test_fit_is_in_falling_ppm_with_every_line(found):
     assert tops[:, 1] == pytest.approx(AMPLITUDE / DECAY, rel=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The residual is not white")
 def test_fit_shows_the_fourier_transform_and_what_the_model_leaves_of_it():
     fid = signal(phase=0.0)
     ax = nm.plot_fit(fit(fid, WINDOWS[:3], priors={"phase": 0.0, "delay": 0.0}))
@@ -152,6 +153,7 @@ def test_no_lines():
     assert nm.plot_order(result).patches[0].get_height() > 0.5
 
 
+@pytest.mark.filterwarnings("ignore:The residual is not white")
 def test_names_are_plain_text():
     result = fit(signal(), {MATHTEXT: WINDOWS[0], "b": WINDOWS[2]})
     assert [text.get_text() for text in nm.plot_fit(result).texts] == [MATHTEXT, "b"]

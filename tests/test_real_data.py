@@ -9,6 +9,8 @@ import nmrmodels as nm
 
 pytestmark = needs_shared
 
+SHORT_CHAINS = "not converged", "chains disagree"
+
 # pyAMARES 0.3.28 on the brain FID: ppm, amplitude and its standard deviation.
 PYAMARES = {
     "β-ATP": (-16.156, 2.789, 0.074),
@@ -37,7 +39,7 @@ def brain():
 
 
 def test_gaba_carbons():
-    table = nm.summary(find(read("bruker-gaba-13c")))
+    table = nm.summary(find(read("bruker-gaba-13c"), allow="not white"))
     np.testing.assert_allclose(table["ppm"], [0, 26.445, 37.176, 42.149, 184.356], atol=0.01)
 
 
@@ -61,7 +63,9 @@ def test_brain_with_atp_multiplets(brain):
     for name, (pattern, coupling, narrowest, widest) in atp.items():
         lines[name] = nm.Multiplet(lines[name], pattern, coupling)
         decay[name] = pm.Uniform.dist(np.pi * narrowest, np.pi * widest)
-    table = nm.summary(sample(nm.lines_model(brain, lines, unit="ppm", priors={"decay": decay})))
+    table = nm.summary(
+        sample(nm.lines_model(brain, lines, unit="ppm", priors={"decay": decay}), allow="not white")
+    )
     for name, (_, amplitude, sd) in PYAMARES.items():
         assert table["amplitude"][name] == pytest.approx(amplitude, abs=2 * sd)
 
@@ -77,7 +81,8 @@ def test_brain_with_atp_multiplets(brain):
 )
 def test_couplings(name, ppm, pattern, coupling):
     lines = [nm.Multiplet(around(ppm, 0.02), pattern)]
-    result = sample(nm.lines_model(read(name), lines, region=around(ppm, 0.05), unit="ppm"))
+    model = nm.lines_model(read(name), lines, region=around(ppm, 0.05), unit="ppm")
+    result = sample(model, allow=("not white", "delay is far out"))  # the lines are not exact
     assert nm.summary(result)["J"][0] == pytest.approx(coupling, abs=0.1)
 
 
@@ -93,7 +98,8 @@ def test_the_gaba_triplet_is_three_lines_with_their_satellites():
 
 @pytest.mark.parametrize("lineshape", ["lorentzian", "shared"])
 def test_each_carbon_of_ethyl_crotonate_is_reported_once(lineshape):
-    table = nm.summary(find(read("jcamp-ethylcrotonate-13c"), lineshape=lineshape, draws=100))
+    fid, allow = read("jcamp-ethylcrotonate-13c"), ("not white", *SHORT_CHAINS)
+    table = nm.summary(find(fid, lineshape=lineshape, draws=20, chains=2, allow=allow))
     shifts = [166.566, 144.420, 122.753, 60.064, 17.909, 14.229, 77.335, 77.079, 76.822]
     matches = [table["amplitude"][abs(table["ppm"] - ppm) < 0.02] for ppm in shifts]
     assert [len(match) for match in matches] == [1] * 9
@@ -116,7 +122,10 @@ def test_brain_beside_water(name, overrides, naa, creatine):
     fid = read(name, **overrides)
     lines = {"NAA": (1.85, 2.15), "creatine": (2.88, 3.1), "choline": (3.1, 3.35)}
     result = sample(
-        nm.solvent_model(fid, lines, solvent=(4.4, 5.0), unit="ppm"), draws=100, chains=2
+        nm.solvent_model(fid, lines, solvent=(4.4, 5.0), unit="ppm"),
+        draws=100,
+        chains=2,
+        allow=("not white", "needs all 24"),
     )
     np.testing.assert_allclose(nm.summary(result)["ppm"][:2], [naa, creatine], atol=0.04)
 

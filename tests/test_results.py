@@ -111,7 +111,7 @@ def test_compare_refuses_different_data(result):
         (nm.lines_model(fid, 0, noise_sample=fid[-50:]), "noise samples"),
     ):
         with pytest.raises(ValueError, match=f"different data .*{cause}"):
-            nm.compare({"a": result, "b": sample(model)})
+            nm.compare({"a": result, "b": sample(model, allow="the model under-fits")})
 
 
 def test_predictive_groups():
@@ -175,9 +175,10 @@ def test_chains_that_disagree_are_reported(result):
 
 
 @pytest.mark.parametrize("name", ["find", "solvent", "regions"])
-def test_results_of_format_1_still_open(name):
+@pytest.mark.parametrize("version", [1, 2])
+def test_results_of_every_format_still_open(version, name):
     """Each file was saved with its table and mean model FID in the group ``expected``."""
-    result = nm.load(Path(__file__).parent / "saved" / f"format-1-{name}.nc")
+    result = nm.load(Path(__file__).parent / "saved" / f"format-{version}-{name}.nc")
     np.testing.assert_allclose(nm.summary(result)["amplitude"], result["expected/amplitude"])
     np.testing.assert_allclose(nm.predict(result).real, result["expected/real"], atol=1e-9)
     assert nm.compare({name: result})["probability"][name] == 1

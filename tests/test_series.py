@@ -67,6 +67,7 @@ def test_mistakes_are_named(fids, keywords, message):
         fit_series(fids, **keywords)
 
 
+@pytest.mark.filterwarnings("ignore:.*The residual is not white")
 def test_a_trace_keeps_its_warnings():
     found = fit_series(two_lines(), {"low": LINES["low"]}, random_seed=0)
     assert "not white" in found.table["warnings"][0]

@@ -51,6 +51,7 @@ def test_standard_executors(serial, pool):
     pd.testing.assert_frame_equal(table, serial, check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:1 of 4 traces failed")
 def test_a_dead_local_worker_costs_one_trace_until_the_rerun(serial, tmp_path):
     run = partial(fit_series, model_that_dies_once(tmp_path / "died"), output=tmp_path / "out")
     first = run(cores=2)

@@ -15,6 +15,7 @@ pytestmark = [
 SETTINGS = {"unit": "ppm", "chains": 2, "draws": 250, "cores": 1, "random_seed": 0}
 
 
+@pytest.mark.filterwarnings("ignore:.*The residual is not white")
 def test_inversion_recovery_gives_topspins_t1():
     doublet = nm.Multiplet((0.84, 0.86), "d")
     table = nm.fit_series(DATA / "bruker-t1-series", [doublet], region=(0.8, 0.9), **SETTINGS).table
@@ -27,6 +28,7 @@ def test_inversion_recovery_gives_topspins_t1():
     assert t1 == pytest.approx(0.867, rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*The residual is not white")
 def test_an_enzyme_turns_one_line_into_another():
     lines = {"standard": (0.5, 0.65), "substrate": (4.05, 4.25), "product": (4.68, 4.8)}
     fids = nm.read(DATA / "varian-31p-kinetics")[[0, 4, 23]]

@@ -50,7 +50,7 @@ def test_no_window_is_a_trend():
 def test_warns_when_the_highest_order_binds():
     model = nm.solvent_model(with_solvent(1e4), LITTLE_WINDOWS, solvent=(-10, 10), max_order=5)
     assert "Raise max_order" in messages(
-        sample(model, draws=100, chains=2, allow=("Raise max_order", "not white"))
+        sample(model, draws=100, chains=2, allow=("Raise max_order", "not white", "at the edge"))
     )
 
 

@@ -16,7 +16,6 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Variable, vectorize_graph
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import Join, MakeVector
@@ -163,7 +162,7 @@ def _function(node: Apply) -> Callable[..., Sequence[Any]]:
         return lambda x: (np.asarray(np.add.reduce(x, op.axis, dtype)),)
     if isinstance(getattr(op, "core_op", op), CheckParameterValue):
         return _reject_where_failed
-    if isinstance(getattr(op, "core_op", op), IfElse):
+    if type(getattr(op, "core_op", op)).__name__ == "IfElse":
         return _choose_branches
     if isinstance(op, Blockwise) and isinstance(op.core_op, CheckAndRaise):
         return lambda value, *conditions: (value,)

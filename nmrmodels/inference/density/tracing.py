@@ -15,7 +15,6 @@ import numpy as np
 import pytensor.scalar as ps
 from numpy.typing import NDArray
 from pytensor.graph import Apply
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
@@ -83,7 +82,7 @@ def _exact(node: Apply, function: Callable, given: list, prints: list, varies: l
     if isinstance(op, CheckAndRaise):
         checks = _hash("check", *prints[1:]).reshape(-1, *[1] * node.outputs[0].ndim)
         return [_hash("checked", prints[0], checks)]
-    if isinstance(op, IfElse):
+    if name == "IfElse":
         pairs = zip(prints[1 : 1 + op.n_outs], prints[1 + op.n_outs :], strict=True)
         return [_hash("if", prints[0].reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs]
     if isinstance(op, CAReduce):  # all of these ignore the order of their terms

@@ -229,12 +229,11 @@ class Search:
                 peaks = mode.fit.peaks(1, line)
                 setbacks[line.group] += 1 if peaks and peaks[0].gain > NOTICEABLE else 2
                 mode = best if setbacks[line.group] > 1 else mode
-            if (
-                rival is not None
-                and self.merit(best) + _CATCHING_UP * max(self.merit(mode) - before, 0)
-                < rival - NEGLIGIBLE
-            ):
-                break
+            # The last line that exact lines lack gains far more than those before it.
+            if rival is not None and len(mode.present) >= len(start.present) + _CATCHING_UP:
+                within_reach = _CATCHING_UP * max(self.merit(mode) - before, 0)
+                if self.merit(best) + within_reach < rival - NEGLIGIBLE:
+                    break
         if rival is None:
             best = max([best, *self._misshapen(best)], key=self.merit)
         return best if best is start else climb(best.problem, best.point, ROUGH)
