@@ -138,9 +138,13 @@ def _find(
     }
     result = as_result(found.draws[best][0], [shown], groups, chains.seed, **settings)
     notes = [] if "noise" in options else describe_noise(model_with.keywords["noise"])
-    return add_notes(
-        result, [f"{note} To override that, give noise=nm.Noise(...)." for note in notes]
-    )
+    notes = [f"{note} To override that, give noise=nm.Noise(...)." for note in notes]
+    if search.was_close and model_with.keywords["shape_error"] == 0:
+        notes.append(
+            "The lines were taken as exact, but shape error fits about as well. To see what it "
+            "changes, give a share such as shape_error=0.05."
+        )
+    return add_notes(result, notes)
 
 
 def _search(
@@ -186,8 +190,8 @@ def _search(
             if revised != noise:
                 build, search, mode = run(partial(model_with, noise=revised), mode.point)
     if (exact := search.without_shape_error(mode)) is not None:
-        screened, (build, search, mode) = search.screened, run(partial(build, shape_error=0), exact)
-        search.screened = screened | search.screened
+        first, (build, search, mode) = search, run(partial(build, shape_error=0), exact)
+        search.screened, search.was_close = first.screened | search.screened, first.was_close
     return build, search, mode
 
 

@@ -56,6 +56,7 @@ class Search:
         self.target, self.structure, self.rng = target, target.structure, rng
         self.log_count_prior = log_count_prior
         self.screened: dict[int, float] = {}
+        self.was_close = False  # whether exact lines were preferred to about as good a shape error
         self._always_own_phases = (
             target.parameters(self.structure.draws[:32]).terms[..., slot.OWN_PHASE].all()
         )
@@ -82,7 +83,9 @@ class Search:
             other = self._grow(
                 climb(mode.problem, exact, ROUGH, max_steps=5), rival=self.merit(mode)
             )
-            mode = self.improve(other) if self.merit(other) > self.merit(mode) - _DECISIVE else mode
+            if self.merit(other) > self.merit(mode) - _DECISIVE:
+                rival, mode = self.merit(mode), self.improve(other)
+                self.was_close = rival > self.merit(mode) - _DECISIVE
         return mode
 
     def without_shape_error(self, mode: Mode) -> NDArray | None:
