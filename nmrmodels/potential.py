@@ -23,7 +23,7 @@ from nmrmodels.core.op import log_potential
 from nmrmodels.core.solvers.compiled import solver_for
 from nmrmodels.fid import Window
 from nmrmodels.measurement import Measurement
-from nmrmodels.priors import declare, declare_shape_error, default_beta
+from nmrmodels.priors import declare, declare_shape_error, default_baseline_beta, default_beta
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +106,12 @@ def add_marginal(
     shape_error: Any,
     amplitudes: str,
     envelope: tuple[Envelope, Any] | None = None,
+    baseline_beta: Any = None,
     settings: Mapping[str, Any] | None = None,
 ) -> TensorVariable:
     """`marginal`, with an `envelope` and its coefficients, and `settings` for the result."""
-    observation, beta = (
-        measurement.whitening.observation,
-        _Betas(name, measurement.strongest(shape_error)),
-    )
+    observation = measurement.whitening.observation
+    beta = _Betas(name, measurement.strongest(shape_error))
     if not isinstance(amplitudes, str) or amplitudes not in ("signed", "positive"):
         raise ValueError(f'amplitudes must be "signed" or "positive", not {amplitudes!r}')
     if observation.is_real and rho is not None:
@@ -121,14 +120,9 @@ def add_marginal(
         if (count := sum(isinstance(part, kind) for part in parts)) > 1:
             raise ValueError(f"a model can hold one {kind.__name__}, not {count}")
 
-    functions, baseline_beta = measurement.baseline
-    blocks = [Block(ConstantFunctions(observation, functions, True, "baseline"), [baseline_beta])]
+    blocks = _baseline(measurement, beta.label("baseline_beta"), baseline_beta)
     blocks += [part.block(measurement, beta) for part in parts if not isinstance(part, Lines)]
-    extras = [
-        x.columns
-        for x in blocks
-        if x.columns.n_parameters and not isinstance(x.columns, SolventColumns)
-    ]
+    others = [x.columns for x in blocks if not isinstance(x.columns, SolventColumns)]
     lines = [part for part in parts if isinstance(part, Lines)]
     tables = [x.terms(beta("beta", x.beta), measurement.whitening.noise.added_decay) for x in lines]
     shape, coefficients = envelope or (Envelope.flat(), np.zeros(0))
@@ -138,7 +132,7 @@ def add_marginal(
     description = Description(
         values=measurement.fid.values,
         whitening=measurement.whitening,
-        extras=tuple(extras),
+        extras=tuple(x for x in others if x.n_parameters),
         solvent=next((x.columns for x in blocks if isinstance(x.columns, SolventColumns)), None),
         lines=line_columns,
         correlated=rho is not None,
@@ -160,6 +154,17 @@ def add_marginal(
     settings = {**(settings or {}), "shape_error": stated, "amplitudes": amplitudes}
     source = Marginal(name, measurement.fid, description, *_labels(lines, tables), settings)
     return pm.Potential(name, log_potential(solver_for(description), shared, terms, source))
+
+
+def _baseline(measurement: Measurement, name: str, prior: Any) -> list[Block]:
+    """A region's baseline. Its β is that of its largest function, and the others keep in step."""
+    functions, expected = measurement.baseline
+    if not len(functions):
+        return []
+    beta = declare(name, default_baseline_beta(expected.min()) if prior is None else prior)
+    observation, relative = measurement.whitening.observation, expected / expected.min()
+    columns = ConstantFunctions(observation, functions, True, "baseline", relative)
+    return [Block(columns, [beta + np.zeros(len(functions))])]
 
 
 class _Betas:

@@ -19,6 +19,7 @@ Priors = Mapping[str, Any]
 BETA_RANGE = (1e-9, 1.0)  # 1/β is a signal-to-noise ratio
 
 _BETA_HEADROOM = 10.0  # one line among a hundred faint ones has ten times their RMS
+_BASELINE_SPREAD = 1.0  # in the log; the outside peaks' tails are known to a factor of 3 or so
 
 # Exact lines are the simpler account, and their answers should stand unless the data object.
 # Any misfit that matters outweighs these odds.
@@ -60,6 +61,11 @@ def default_beta(strongest: float = 0.0) -> TensorVariable:
     return LogUniform.dist(
         lowest, np.clip(_BETA_HEADROOM / max(strongest, 1), 1e3 * lowest, highest)
     )
+
+
+def default_baseline_beta(expected: float) -> TensorVariable:
+    """A fixed β would bias σ: low if it were too generous, and high if it were too tight."""
+    return pm.LogNormal.dist(np.log(expected), _BASELINE_SPREAD)
 
 
 def declare_shape_error(shape_error: Any, name: str = "shape_error") -> tuple[Any, ...] | None:

@@ -12,7 +12,6 @@ from nmrmodels.core.shape_error import ShapeError
 from nmrmodels.core.whitening import Whitening
 
 _MAX_BASELINE = 24  # functions; a neighbour of 1e5 σ at the very edge needs about 12
-_ALLOWANCE = 2.0  # each function's prior over the size expected of it
 _MAX_OUTSIDE_PEAKS = 200  # the tails of more distant or weaker ones add nothing new
 _PROMINENCE = 5.0  # σ, which peaks of noise do not reach
 _OUTSIDE_SHAPE_ERROR = 0.1  # how far an outside line may be from the Lorentzian fitted to it
@@ -22,7 +21,7 @@ _SPREAD = np.array([0, 0.5j, -0.5j, 1j + 0.5, -1j + 0.5, -0.5, 1, 3])
 
 
 def baseline(whitening: Whitening, values: NDArray) -> tuple[NDArray, NDArray]:
-    """Functions over the picked values, each with a complex amplitude, and a β for each."""
+    """Functions over the picked values, each with a complex amplitude, and the β expected of it."""
     observation = whitening.observation
     if observation.bins is None:
         return _outside_lines(whitening, values)
@@ -52,8 +51,8 @@ def _tail_components(values: NDArray, bins: NDArray) -> tuple[NDArray, NDArray]:
 
     They are the principal components, down to the noise, of the tails of the outside peaks and
     of a constant and a slope. A strong neighbour so costs a few functions at its edge, where a
-    polynomial would need a high order everywhere. Each β allows its function several times the
-    size expected of it; an unlimited baseline would take away the wings of the lines inside.
+    polynomial would need a high order everywhere. Each β follows the size expected of its
+    function; an unlimited baseline would take away the wings of the lines inside.
     """
     n_bins = len(bins)
     spectrum = np.roll(np.fft.fft(values, norm="ortho"), -bins[0])
@@ -69,7 +68,7 @@ def _tail_components(values: NDArray, bins: NDArray) -> tuple[NDArray, NDArray]:
     candidates = np.vstack([line, sketch @ tails / np.sqrt(len(sketch))])
     _, sizes, components = np.linalg.svd(candidates, full_matrices=False)
     count = int(np.clip(np.count_nonzero(sizes > sigma), 1, min(_MAX_BASELINE, n_bins // 4)))
-    return components[:count], sigma / (_ALLOWANCE * np.maximum(sizes[:count], sigma))
+    return components[:count], sigma / np.maximum(sizes[:count], sigma)
 
 
 def _tails(outside: NDArray, n_bins: int, sigma: float) -> NDArray:

@@ -70,13 +70,23 @@ class Envelope:
 def terms_called_for(
     peaks: Peaks, whitening: Whitening, white: NDArray, nuisance: NDArray, width: float
 ) -> int:
-    """The number of terms with the highest evidence, to first order about the first fit.
+    """The first fit's lesser peaks may be lines, or the envelope itself: this allows for both."""
+    if not len(peaks.poles):
+        return FEWEST_TERMS
+    gaps = np.abs((peaks.poles[:, None] - peaks.poles).imag) / width
+    is_lesser = ((gaps < _POLES.imag.max()) & (peaks.strengths[:, None] < peaks.strengths)).any(1)
+    readings = peaks, peaks.take(~is_lesser)
+    return max(_best_count(x, whitening, white, nuisance, width) for x in readings)
+
+
+def _best_count(
+    peaks: Peaks, whitening: Whitening, white: NDArray, nuisance: NDArray, width: float
+) -> int:
+    """The number of terms with the highest evidence, to first order about these peaks.
 
     What no envelope explains counts as noise in proportion to its size, so lines that differ in
     shape call for no more terms than they share.
     """
-    if not len(peaks.poles):
-        return FEWEST_TERMS
     observation = whitening.observation
     step = 1e-3 * widths(peaks.poles, observation.duration)
     lines, moved = whitening.sinusoids(peaks.poles), whitening.sinusoids(peaks.poles + step)

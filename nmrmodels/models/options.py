@@ -160,6 +160,7 @@ class Recipe:
             envelope=self._envelope(measurement)
             if options.lineshape == "shared" and self.labels
             else None,
+            baseline_beta=self.priors.get("baseline_beta"),
             sigma=None if sigma is None else declare("sigma", sigma),
             rho=self.parameter("rho", pm.Uniform.dist(-1, 1)) if options.correlated_noise else None,
             noise_sample=options.noise_sample,
@@ -192,6 +193,7 @@ class Recipe:
             *_LINESHAPE_PRIORS[options.lineshape],
             *["J"] * bool(self.multiplets),
             *["offset_beta"] * bool(options.offset),
+            *["baseline_beta"] * (options.region is not None),
             *["shape_error"]
             * (isinstance(options.shape_error, str) and options.shape_error == "auto"),
             *["rho"] * bool(options.correlated_noise),

@@ -12,12 +12,16 @@ from nmrmodels.core.whitening import Whitening
 
 @dataclass(frozen=True, eq=False)
 class ConstantFunctions(Columns):
-    """Templates, an offset or a baseline, as the `observation` picks them. Each has a β."""
+    """Templates, an offset or a baseline, as the `observation` picks them.
+
+    Each function's β is a parameter times its `relative_beta`.
+    """
 
     observation: Observation
     picked: NDArray
     own_phase: bool
     part: str = "basis"
+    relative_beta: NDArray | float = 1.0
 
     @property
     def n_parameters(self) -> int:
@@ -39,7 +43,7 @@ class ConstantFunctions(Columns):
         return d_log_beta / parameters
 
     def _with(self, values: NDArray, beta: NDArray) -> Signals:
-        return Signals(values, np.full(len(beta), self.own_phase), beta)
+        return Signals(values, np.full(len(beta), self.own_phase), beta * self.relative_beta)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,7 @@ class Design(NamedTuple):
     fixed_rows: NDArray  # the data, then the extra functions: (signal, 2, padded sample)
     dual_rows: NDArray  # those times the inverse covariance, to project unwhitened sinusoids on
     extras: NDArray
+    relative_betas: NDArray  # each extra function's factor on the value in its BETA_SLOT
     bin_table: NDArray  # exp(-2πik/N) and the weight of each bin k; empty in the time domain
     chirp: NDArray  # see `nmrmodels.core.kernels.bins`
     filters: NDArray  # of coloured noise in the time domain

@@ -52,8 +52,8 @@ def choose_columns(
     count = 0
     for signal in range(1, first_line + n_lines):
         if signal < solvent:
-            beta, turn = shared[design.extras[signal - 1, BETA_SLOT]], 1 + 0j
-            own_phase = design.extras[signal - 1, HAS_OWN_PHASE] != 0
+            beta = shared[design.extras[signal - 1, BETA_SLOT]] * design.relative_betas[signal - 1]
+            own_phase, turn = design.extras[signal - 1, HAS_OWN_PHASE] != 0, 1 + 0j
         elif signal >= first_line:
             term = terms[products.line_start[signal - first_line]]
             beta, turn = term[BETA], cmath.rect(1.0, term_phase(term))

@@ -177,7 +177,7 @@ def _design(description: Description) -> Design:
         description.lines,
     )
     bins, sample, solvent = observation.bins, description.white_noise_sample, description.solvent
-    fixed, extras = _extras(description)
+    fixed, extras, relative_betas = _extras(description)
     is_computed = solvent is not None or any(
         isinstance(x, ComputedFunctions) for x in description.extras
     )
@@ -194,6 +194,7 @@ def _design(description: Description) -> Design:
         fixed_rows=rows,
         dual_rows=as_rows(whitening.adjoint(fixed)) if closed_form and is_coloured else rows,
         extras=extras,
+        relative_betas=relative_betas,
         bin_table=np.array([rotors.real, rotors.imag, whitening.bin_weights]),
         chirp=chirp_table(len(observation.time), bins, whitening.bin_weights)
         if is_computed and bins is not None
@@ -225,19 +226,21 @@ def _design(description: Description) -> Design:
     )
 
 
-def _extras(description: Description) -> tuple[NDArray, NDArray]:
-    """The data and the extra functions, with zeros for computed ones; and `Design.extras`."""
-    values, table = [description.data[None]], []
+def _extras(description: Description) -> tuple[NDArray, ...]:
+    """The data and the extra functions (zeros for computed ones), their table, and their β."""
+    values, table, betas = [description.data[None]], [], [np.zeros(0)]
     for block in description.extras:
         start = description.slots[block].start
         if isinstance(block, ConstantFunctions):
             values.append(description.whitening.weigh(block.picked))
             table += [(block.own_phase, start + i, -1) for i in range(len(block.picked))]
+            betas.append(block.relative_beta * np.ones(len(block.picked)))
         elif isinstance(block, ComputedFunctions):
             values.append(np.zeros((block.count, description.observation.size)))
             first, stride = start + block.count, 2 * block.n_points
             table += [(block.own_phase, start + i, first + i * stride) for i in range(block.count)]
-    return np.vstack(values), np.array(table, np.int64).reshape(-1, 3)
+            betas.append(np.ones(block.count))
+    return np.vstack(values), np.array(table, np.int64).reshape(-1, 3), np.concatenate(betas)
 
 
 def _shape_arrays(

@@ -35,8 +35,7 @@ _GAP_SCALES = (0.1, 0.35, 1.0, 2.5)  # of a split, in half-widths and in log wid
 @inner_kernel
 def birth_or_death(walker: Walker, loose: bool, rng: np.random.Generator) -> Proposal:
     """Of any line, or only of `loose` ones, which spends no deaths on lines that cannot die."""
-    begin_trial(walker)
-    priors, count, trial = walker.priors, walker.n_lines[0], walker.trial
+    priors, count, trial = walker.priors, begin_trial(walker), walker.trial
     if rng.random() < 0.5:
         if count + 1 == len(priors.log_count_prior):
             return NO_MOVE
@@ -55,8 +54,7 @@ def birth_or_death(walker: Walker, loose: bool, rng: np.random.Generator) -> Pro
 @inner_kernel
 def relocate(walker: Walker, rng: np.random.Generator) -> Proposal:
     """A death and a birth at once, which moves a loose line from one place to another."""
-    begin_trial(walker)
-    count, trial = walker.n_lines[0], walker.trial
+    count, trial = begin_trial(walker), walker.trial
     line, among = pick_line(walker, trial, count, True, rng)
     if not among:
         return NO_MOVE
@@ -75,8 +73,7 @@ def split_or_merge(walker: Walker, rng: np.random.Generator) -> Proposal:
     The two differ by a random gap, a random `share` of which lies on the first one's side,
     and both are narrowed a little. Share and narrowing are drawn alike in both directions.
     """
-    begin_trial(walker)
-    priors, count, trial = walker.priors, walker.n_lines[0], walker.trial
+    priors, count, trial = walker.priors, begin_trial(walker), walker.trial
     splitting, share = rng.random() < 0.5, rng.random()
     narrowing = any_scale(walker.guide.finest, 0.7, rng) * (0.5 + rng.standard_normal())
     if count == 0 or (splitting and count + 1 == len(priors.log_count_prior)):
@@ -173,32 +170,22 @@ def _log_birth_density(walker: Walker, values: NDArray, count: int) -> float:
     start, free_width = start_of(priors, count), priors.width >= 0
     frequency, width = values[start + priors.position], width_of(values, priors, start)
     log_width, guided = math.log(width), 0.0
-    for index in range(len(birthplaces)):
-        if abs(frequency - birthplaces[index, 0]) < 9 * birthplaces[index, 2]:
-            density = (
-                _FROM_BIRTHPLACE
-                / len(birthplaces)
-                * _normal(frequency - birthplaces[index, 0], birthplaces[index, 2])
-            )
-            guided += density * (
-                _normal(log_width - birthplaces[index, 1], birthplaces[index, 3])
-                if free_width
-                else 1
-            )
+    for place in birthplaces:
+        if abs(frequency - place[0]) < 9 * place[2]:
+            density = _FROM_BIRTHPLACE / len(birthplaces) * _normal(frequency - place[0], place[2])
+            guided += density * (_normal(log_width - place[1], place[3]) if free_width else 1)
     for line in range(count):
-        other = priors.n_shared + line * priors.stride
-        other_width = priors.least_width + (values[other + priors.width] if free_width else 0.0)
+        other = start_of(priors, line)
+        other_width = width_of(values, priors, other)
         offset = 2 * math.pi * (frequency - values[other + priors.position]) / other_width
         density = _BESIDE / count * 2 / (other_width * (1 + offset * offset))
-        guided += density * (
-            _normal(math.log(width / other_width), _LOG_WIDTH_SD) if free_width else 1
-        )
+        contrast = math.log(width / other_width)
+        guided += density * (_normal(contrast, _LOG_WIDTH_SD) if free_width else 1)
 
     log_prior = log_prior_of(priors, priors.n_shared + priors.position, frequency, False)
     if free_width:
-        log_prior += log_prior_of(
-            priors, priors.n_shared + priors.width, values[start + priors.width], False
-        )
+        decay = values[start + priors.width]
+        log_prior += log_prior_of(priors, priors.n_shared + priors.width, decay, False)
         guided /= width
     unguided = (_FROM_PRIOR if count else _FROM_PRIOR + _BESIDE) * math.exp(log_prior)
     return math.log(unguided + guided) + log_prior_of_rest(values, priors, start)

@@ -10,7 +10,7 @@ from nmrmodels.core import parameters as slot
 from nmrmodels.core.kernels.design import Design
 from nmrmodels.core.kernels.workspace import new_workspace
 from nmrmodels.core.solvers.compiled import CompiledSolver
-from nmrmodels.inference.jumps.state import MOST_TRADED, Guide, Priors, Walker
+from nmrmodels.inference.jumps.state import BLOCK, Guide, Priors, Walker
 from nmrmodels.inference.jumps.sweep import run_sweeps
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.search.optimise import Mode
@@ -40,7 +40,10 @@ def _design_at(mode: Mode) -> Design:
 
 
 class Chain:
-    """Starts at a mode. `counts`, `log_posterior` and `states` hold a row for each record."""
+    """Starts at a mode. `counts`, `log_posterior` and `states` hold a row for each record.
+
+    `redrawn` is the share of each block's redraws that the last `advance` accepted.
+    """
 
     def __init__(
         self, tables: Tables, priors: Priors, guide: Guide, mode: Mode, rng: np.random.Generator
@@ -67,11 +70,12 @@ class Chain:
             n_lines=np.array([len(mode.lines)]),
             log_posterior=np.zeros(1),
             matches=np.zeros((2, len(guide.anchors)), np.int64),
-            white=np.zeros(2 * MOST_TRADED),
+            white=np.zeros(BLOCK),
+            redrawn=np.zeros(len(state)),
         )
         self.priors, self._rng, self._cost = priors, rng, sweep_cost(mode)
         self.states, self._trace = np.zeros((0, len(state))), np.zeros((0, 2))
-        self.thinning = 1
+        self.thinning, self.redrawn = 1, np.zeros(len(state))
         run_sweeps(self._walker, 0, self.states, self._trace, rng)
         self.first_log_posterior = self._walker.log_posterior[0]
 
@@ -82,6 +86,14 @@ class Chain:
     @property
     def log_posterior(self) -> NDArray:
         return self._trace[:, 1]
+
+    def lines(self) -> NDArray:
+        """The frequency and log width of every line in every record."""
+        priors = self.priors
+        lines = self.states[:, priors.n_shared :].reshape(len(self.states), -1, priors.stride)
+        lines = lines[np.arange(lines.shape[1]) < self.counts[:, None]]
+        widths = priors.least_width + np.abs(lines[:, priors.width]) * (priors.width >= 0)
+        return np.column_stack([lines[:, priors.position], np.log(widths)])
 
     def states_with(self, n_lines: int) -> NDArray:
         size = self.priors.n_shared + n_lines * self.priors.stride
@@ -94,11 +106,14 @@ class Chain:
             checkpoint()
             rows = slice(start, start + size)
             run_sweeps(self._walker, self.thinning, states[rows], trace[rows], self._rng)
+        self.redrawn = self._walker.redrawn / (n_records * self.thinning)
+        self._walker.redrawn[:] = 0
         self.states, self._trace = np.vstack([self.states, states]), np.vstack([self._trace, trace])
 
     def follow(self, guide: Guide) -> None:
-        """Take new proposals about the same mode."""
-        self._walker = self._walker._replace(guide=guide)
+        """Take new proposals."""
+        matches = np.zeros((2, len(guide.anchors)), np.int64)
+        self._walker = self._walker._replace(guide=guide, matches=matches)
 
     def keep(self, rows: slice) -> None:
         """Forget all records but these."""

@@ -8,18 +8,25 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from nmrmodels.core import parameters as slot
-from nmrmodels.inference.jumps.state import MOST_TRADED, Guide, Priors, Side
+from nmrmodels.inference.jumps import sweep
+from nmrmodels.inference.jumps.chain import Chain
+from nmrmodels.inference.jumps.state import BLOCK, MOST_TRADED, Guide, Priors, Side
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.search.optimise import Mode
+from nmrmodels.inference.search.placement import DOUBTFUL
+from nmrmodels.results.tables import spread_evenly
 
 _FAINT = 150.0  # (amplitude/sd)² below which a line may die, and must be easy to bring back
 _MOVED = 2.0  # standard deviations
+_WELL_REDRAWN, _FEWEST_STEPS = 0.5, 0.05  # one such redraw does more than a step in each direction
+_HAUNTS = 40  # each costs a little at every birth and death
 _CHEAP_SHAPES = 20  # functions of shape error that a sweep can afford to try each time
 
 
-def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Mode]) -> Guide:
-    """Proposals that suit the posterior about a mode."""
-    view, fit = _View(tables, priors, mode), mode.fit.parts[0]
+def make_guide(tables: Tables, mode: Mode, rivals: list[Mode], chains: list[Chain]) -> Guide:
+    """Proposals about a mode, which learn from the `chains` that have run there, if any."""
+    priors = tables.priors
+    view, fit = _View(tables, mode), mode.fit.parts[0]
     n_shapes = len(shape.sizes) if (shape := fit.description.shape_error) else 0
     ranked = sorted(mode.present, key=mode.significance, reverse=True)
     ranking = np.append(np.arange(priors.n_shared), view.coordinates[ranked])
@@ -38,14 +45,26 @@ def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Mode]) -
         if mode.significance(line) < _FAINT
     ]
 
-    others = [_View(tables, priors, rival) for rival in rivals if priors.width >= 0]
+    others = [_View(tables, rival) for rival in rivals if priors.width >= 0]
     trades = [trade for other in others if (trade := _trade(view, other))]
     sides = [side for trade in trades for side in trade.sides]
+    directions, n_gaussian = _sparse_directions(mode)
+    step_rates = np.ones(len(directions))
+    if chains:
+        birthplaces += list(_haunts(np.vstack([x.lines() for x in chains]), anchors))
+        redrawn = np.mean([chain.redrawn for chain in chains], axis=0)
+        needs = 1 - redrawn.repeat(BLOCK)[:n_gaussian] / _WELL_REDRAWN
+        step_rates[:n_gaussian] = np.maximum(needs, _FEWEST_STEPS)
+    pulls = directions[:n_gaussian] @ mode.precision / np.where(view.slope, view.slope, np.inf)
     return Guide(
         birthplaces=np.array(birthplaces),
         anchors=anchors,
         n_firm=sum(int(mode.significance(line) >= _FAINT) for line in ranked),
-        directions=np.ascontiguousarray((_sparse_directions(mode) * view.slope)[:, ranking]),
+        directions=np.ascontiguousarray((directions * view.slope)[:, ranking]),
+        centre=view.state[ranking],
+        pulls=np.ascontiguousarray(pulls[:, ranking]),
+        repeats=_repeats(priors, len(ranked), n_gaussian, step_rates, len(trades)),
+        step_rates=step_rates,
         finest=float(np.clip(mode.fit.energies.max(initial=1) ** -0.5, 1e-9, 0.1)),
         toggle_rate=min(1.0, (_CHEAP_SHAPES / max(n_shapes, 1)) ** 1.5),
         trade_centres=np.array([trade.centre for trade in trades]),
@@ -60,11 +79,40 @@ def make_guide(tables: Tables, priors: Priors, mode: Mode, rivals: list[Mode]) -
     )
 
 
+def _haunts(lines: NDArray, anchors: NDArray) -> NDArray:
+    """Birthplaces where lines that the mode lacks have lain. Deaths there become easy too."""
+    for anchor in anchors:
+        lines = lines[(np.abs(lines - anchor[:2]) > _MOVED * 2 * anchor[2:]).any(axis=1)]
+    lines = lines[spread_evenly(len(lines), min(len(lines), _HAUNTS))]
+    return np.column_stack([lines, np.exp(lines[:, 1]) / (8 * np.pi), np.full(len(lines), 0.3)])
+
+
+def _repeats(
+    priors: Priors, n_lines: int, n_gaussian: int, step_rates: NDArray, n_trades: int
+) -> NDArray:
+    n_jumps, n_own = 4 + n_lines // 2, priors.stride - 1 - (priors.width >= 0)
+    repeats = {
+        sweep.REDRAW: -(-n_gaussian // BLOCK),
+        sweep.STEP: len(step_rates),
+        sweep.BIRTH: n_jumps,
+        sweep.SPLIT: 2 + n_jumps // 2,
+        sweep.RELOCATE: 1 + n_jumps // 4,
+        sweep.TRADE: 2 * n_trades,
+        sweep.NUDGE_LINE: 1 + min(n_lines, int(step_rates.sum() / 2)),
+        sweep.NUDGE_OWN: (n_lines + 1) * n_own,
+        sweep.NUDGE_SHARED: min(priors.n_shared, 4),
+        sweep.PIVOT: 2,
+        sweep.TOGGLE: 1,
+    }
+    return np.array([repeats[kind] for kind in sweep.KINDS])
+
+
 class _View:
     """A mode in the chain's terms; `lines` holds each one's frequency and log width."""
 
-    def __init__(self, tables: Tables, priors: Priors, mode: Mode) -> None:
-        self.priors, self.mode = priors, mode
+    def __init__(self, tables: Tables, mode: Mode) -> None:
+        self.priors = priors = tables.priors
+        self.mode = mode
         step = 1e-3 / np.sqrt(np.diag(mode.precision))
         self.state, up, down = tables.states(mode.point + np.outer([0, 1, -1], step))
         self.slope = np.nan_to_num((up - down) / (2 * step))
@@ -148,11 +196,12 @@ def _shift(view: _View, other: _View, lines: NDArray, partners: NDArray) -> NDAr
     return np.where(matters, shift, 0)
 
 
-def _sparse_directions(mode: Mode) -> NDArray:
+def _sparse_directions(mode: Mode) -> tuple[NDArray, int]:
     """Rows that whiten the posterior, with entries too small to matter set to zero.
 
     The Cholesky factor in order of frequency moves only neighbouring lines together, and the
-    kernels recompute only the lines that move.
+    kernels recompute only the lines that move. The rows along which the posterior should be close
+    to Gaussian come first, and are counted.
     """
     terms, model = mode.fit.terms, mode.structure.model
     lines = sorted(mode.lines, key=lambda line: terms[line.terms[0], slot.FREQUENCY])
@@ -163,4 +212,8 @@ def _sparse_directions(mode: Mode) -> NDArray:
     directions = np.zeros((len(ranking), len(mode.point)))
     directions[:, ranking] = np.linalg.cholesky(correlation + 1e-13 * np.eye(len(sd))).T * sd
     directions[np.abs(directions) * np.sqrt(np.diag(mode.precision)) < 0.1] = 0
-    return directions
+    # Gauss-Newton's curvature links all parameters but those, such as β, that it does not see.
+    is_gaussian = np.count_nonzero(mode.precision, axis=1) > 1
+    for index, line in enumerate(mode.lines):
+        is_gaussian[line.coordinates] &= mode.significance(index) > DOUBTFUL
+    return directions[np.argsort(~is_gaussian[ranking], kind="stable")], is_gaussian[ranking].sum()

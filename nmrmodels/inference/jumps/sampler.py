@@ -18,10 +18,11 @@ from nmrmodels.results.checks import mixing
 from nmrmodels.results.tables import spread_evenly
 
 _WARM_UP = 100  # sweeps, which suffice from a mode
-_PROBABILITY_ERROR = 0.025  # at 2000 draws
+# The error of P(m) at 2000 draws: that aimed at while work is cheap, and that accepted after.
+_PROBABILITY_ERROR, _ROUGHER_ERROR = 0.025, 0.04
 _EFFECTIVE_SHARE = 0.21  # of the draws
-_LEAST_WORK, _MOST_WORK = 1e-4, 0.03  # by a chain for each draw, in estimated seconds
-_FEWEST_SWEEPS = 40  # from which an error can be estimated
+_LEAST_WORK, _CHEAP_WORK, _MOST_WORK = 1e-4, 0.003, 0.03  # by a chain for each draw, in estimated seconds
+_GROWTH = 1.6  # of a run between checks, at each of which the proposals learn
 _MOST_RIVALS = 12  # each costs two moves a sweep
 
 
@@ -61,7 +62,7 @@ class JumpSampler:
             if attempts_left and merit(best) > merit(self.mode) + 3:
                 self.mode = self.search.improve(best)
                 continue
-            guide = make_guide(self.tables, self.priors, self.mode, self.rivals)
+            guide = make_guide(self.tables, self.mode, self.rivals, [])
             self._walkers = [
                 Chain(self.tables, self.priors, guide, self.mode, rng) for rng in self.chains.rngs
             ]
@@ -69,6 +70,7 @@ class JumpSampler:
             if not (attempts_left and (better := self._better_mode())):
                 break
             self.mode = better
+        self._learn(False)
         for walker in self._walkers:
             walker.keep(slice(0))
 
@@ -76,16 +78,16 @@ class JumpSampler:
         """Until P(m) and the best count's draws are precise, or more work would be in vain."""
         cost, draws = sweep_cost(self.mode), self.chains.draws
         most = int(np.clip(_MOST_WORK / cost, 1, 100) * draws)
-        wanted, done = max(int(max(1, _LEAST_WORK / cost) * draws), _FEWEST_SWEEPS), 0
+        wanted, done = max(int(max(0.3, _LEAST_WORK / cost) * draws), _WARM_UP), 0
         while True:
             self._sweep(wanted - done)
-            done, shortfall = wanted, self._shortfall()
-            is_hopeless = done >= most / 4 and done * shortfall > 6 * most
+            is_cheap = wanted * cost < _CHEAP_WORK * draws
+            shortfall = self._shortfall(_PROBABILITY_ERROR if is_cheap else _ROUGHER_ERROR)
+            done, is_hopeless = wanted, wanted >= most / 4 and wanted * shortfall > 6 * most
             if shortfall <= 1 or done >= most or is_hopeless:
                 return
-            if shortfall > 3:
-                self._learn_rivals()
-            wanted = min(most, int(done * np.clip(1.1 * shortfall, 1.25, 3)))
+            self._learn(done * shortfall > 4 * draws)
+            wanted = min(most, int(done * np.clip(1.05 * shortfall, 1.15, _GROWTH)))
 
     def _better_mode(self) -> Mode | None:
         """From the chains that have left the mode's count, or have climbed above it."""
@@ -103,17 +105,16 @@ class JumpSampler:
             return self.search.improve(best)
         return best if share_at_home < 0.1 and len(best.lines) != len(mode.lines) else None
 
-    def _learn_rivals(self) -> None:
-        """Add direct jumps to the modes that the chains are slow to move between."""
-        points = [
-            self._last_point(walker, count)
-            for walker in self._walkers
-            for count in np.argsort(-np.bincount(walker.counts))[:2].tolist()
-            if count in walker.counts
-        ]
-        visited = [climb(self.mode.problem, point, ROUGH, max_steps=12) for point in points]
+    def _learn(self, is_slow: bool) -> None:
+        """Suit the proposals to the chains' past; for slow chains, also to the modes they are in."""
+        counts = np.argsort(-np.bincount(self.counts.ravel()))[: 2 * is_slow].tolist()
+        points = [self._last_point(x, m) for m in counts for x in self._walkers if m in x.counts]
+        visited = [climb(self.mode.problem, point, ROUGH, max_steps=8) for point in points]
+        if counts and counts[0] != len(self.mode.lines):  # Laplace's favourite is not theirs
+            self.rivals.append(self.mode)
+            self.mode = max((x for x in visited if len(x.lines) == counts[0]), key=self.search.merit)
         self.rivals = self._among(self.rivals + visited)
-        guide = make_guide(self.tables, self.priors, self.mode, self.rivals)
+        guide = make_guide(self.tables, self.mode, self.rivals, self._walkers)
         for walker in self._walkers:
             walker.follow(guide)
 
@@ -124,11 +125,11 @@ class JumpSampler:
         )
         return [mode for mode in ranked if mode is not self.mode][:_MOST_RIVALS]
 
-    def _shortfall(self) -> float:
+    def _shortfall(self, error: float) -> float:
         """How many times longer the chains must be."""
         chains, priors, visits = self.chains, self.priors, np.bincount(self.counts.ravel())
         wanted, best = chains.count * chains.draws, int(np.argmax(visits))
-        tolerance = _PROBABILITY_ERROR * (2000 / wanted) ** 0.25
+        tolerance = error * (2000 / wanted) ** 0.25
         shortfall = max((self.probability_error() / tolerance) ** 2, wanted / visits[best])
         if visits[best] < wanted / 4 or best == 0:
             return shortfall

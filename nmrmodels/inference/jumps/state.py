@@ -18,6 +18,7 @@ from nmrmodels.core.parameters import MISSHAPEN, N_FIELDS, OWN_PHASE
 from nmrmodels.jit import inner_kernel
 
 MOST_TRADED = 4  # lines on each side of a trade
+BLOCK = 2 * MOST_TRADED  # directions that are redrawn together; more would seldom be accepted
 
 _FIRM = 5.0  # standard deviations, within which a line is one of the mode's
 
@@ -62,6 +63,10 @@ class Guide(NamedTuple):
     anchors: NDArray  # the same for the mode's own lines, most significant first
     n_firm: int  # how many of those are too strong to die
     directions: NDArray  # (direction, parameter of the mode): steps of one posterior sd
+    centre: NDArray  # the mode's parameters
+    pulls: NDArray  # times a state less the centre, how far it lies along the leading directions
+    repeats: NDArray  # how often a sweep makes each kind of move
+    step_rates: NDArray  # how often in a sweep each direction is stepped along
     finest: float  # the smallest useful step, relative to a line's width
     toggle_rate: float  # how often in a sweep the shape error is switched
     trade_centres: NDArray  # the frequencies at which rival modes differ from this one
@@ -84,6 +89,7 @@ class Walker(NamedTuple):
     log_posterior: NDArray
     matches: NDArray
     white: NDArray
+    redrawn: NDArray  # how many redraws of each block were accepted
 
 
 @inner_kernel
@@ -157,25 +163,28 @@ def log_posterior(walker: Walker, values: NDArray, n_lines: int) -> float:
 
 
 @inner_kernel
-def begin_trial(walker: Walker) -> None:
-    """Copy the state into the trial, for a move to change."""
+def begin_trial(walker: Walker) -> int:
+    """Copy the state into the trial, for a move to change; return the number of lines."""
     state, trial = walker.state, walker.trial
     for index in range(walker.priors.n_shared + walker.n_lines[0] * walker.priors.stride):
         trial[index] = state[index]
+    return walker.n_lines[0]
 
 
 @inner_kernel
-def decide(walker: Walker, proposal: Proposal, rng: np.random.Generator) -> None:
-    """Accept or reject the trial."""
+def decide(walker: Walker, proposal: Proposal, rng: np.random.Generator) -> bool:
+    """Whether the trial was accepted."""
     n_lines, log_ratio = proposal
     if not math.isfinite(log_ratio):
-        return
+        return False
     value = log_posterior(walker, walker.trial, n_lines)
-    if -rng.standard_exponential() < value - walker.log_posterior[0] + log_ratio:
+    accepted = -rng.standard_exponential() < value - walker.log_posterior[0] + log_ratio
+    if accepted:
         state, trial = walker.state, walker.trial
         for index in range(walker.priors.n_shared + n_lines * walker.priors.stride):
             state[index] = trial[index]
         walker.n_lines[0], walker.log_posterior[0] = n_lines, value
+    return accepted
 
 
 @inner_kernel

@@ -19,9 +19,13 @@ from nmrmodels.inference.jumps.within import (
     nudge_line,
     nudge_parameter,
     pivot_delay,
+    redraw_block,
     toggle_shape_error,
 )
 from nmrmodels.jit import inner_kernel, kernel
+
+(REDRAW, STEP, BIRTH, SPLIT, RELOCATE, TRADE, NUDGE_LINE, NUDGE_OWN, NUDGE_SHARED, PIVOT,
+ TOGGLE) = KINDS = range(11)  # fmt: skip
 
 
 @kernel
@@ -30,19 +34,13 @@ def run_sweeps(
 ) -> None:
     """After every `thinning` sweeps, fill a row of `states`, and of `trace` with m and log p."""
     walker.log_posterior[0] = log_posterior(walker, walker.state, walker.n_lines[0])
-    guide, n_lines = walker.guide, len(walker.guide.anchors)
-    n_jumps = 4 + n_lines // 2
-    repeats = (
-        len(guide.directions), n_jumps, 2 + n_jumps // 2, 1 + n_jumps // 4,
-        2 * len(guide.trade_centres), n_lines + 1,
-        (n_lines + 1) * (walker.priors.stride - 1 - (walker.priors.width >= 0)),
-        min(walker.priors.n_shared, 4), 2, 1,
-    )  # fmt: skip
+    repeats = walker.guide.repeats
     for row in range(len(states)):
         for _ in range(thinning):
             for kind in range(len(repeats)):
                 for index in range(repeats[kind]):
-                    decide(walker, _propose(walker, kind, index, rng), rng)
+                    if decide(walker, _propose(walker, kind, index, rng), rng) and kind == REDRAW:
+                        walker.redrawn[index] += 1
         for index in range(states.shape[1]):
             states[row, index] = walker.state[index]
         trace[row, 0], trace[row, 1] = walker.n_lines[0], walker.log_posterior[0]
@@ -50,31 +48,31 @@ def run_sweeps(
 
 @inner_kernel
 def _propose(walker: Walker, kind: int, index: int, rng: np.random.Generator) -> Proposal:
-    """The kinds of move, in the order of `repeats`."""
     priors, count = walker.priors, walker.n_lines[0]
-    if kind == 0:
+    if kind == REDRAW:
+        return redraw_block(walker, index, rng)
+    if kind == STEP:
         return follow_direction(walker, index, rng)
-    if kind == 1:
+    if kind == BIRTH:
         return birth_or_death(walker, index % 4 > 0, rng)
-    if kind == 2:
+    if kind == SPLIT:
         return split_or_merge(walker, rng)
-    if kind == 3:
+    if kind == RELOCATE:
         return relocate(walker, rng)
-    if kind == 4:
+    if kind == TRADE:
         return trade(walker, rng)
     # Lines are picked at random, since their order reflects the chain's past.
-    if kind == 5:
+    if kind == NUDGE_LINE:
         return nudge_line(walker, index % 2 > 0, rng)
-    if kind == 6 and count:
+    if kind == NUDGE_OWN and count:
         own = pick(priors.stride, rng)
         while own == priors.position or own == priors.width:
             own = pick(priors.stride, rng)
-        return nudge_parameter(
-            walker, start_of(priors, pick(count, rng)) + own, priors.n_shared + own, rng
-        )
-    if kind == 7:
+        place = start_of(priors, pick(count, rng)) + own
+        return nudge_parameter(walker, place, priors.n_shared + own, rng)
+    if kind == NUDGE_SHARED:
         shared = pick(priors.n_shared, rng)
         return nudge_parameter(walker, shared, shared, rng)
-    if kind == 8:
+    if kind == PIVOT:
         return pivot_delay(walker, rng)
-    return toggle_shape_error(walker, rng) if kind == 9 else NO_MOVE
+    return toggle_shape_error(walker, rng) if kind == TOGGLE else NO_MOVE

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.inference.density.structure import Phasing
-from nmrmodels.inference.search.optimise import Fit, Mode, climb
+from nmrmodels.inference.search.optimise import FINE, Fit, Mode, climb, climb_each
 
 _MAX_DELAYS = 8192
 _FARTHEST_DELAY = 72.0  # in log prior: 12 standard deviations
+_RIVAL = 30.0  # in log density: a lower mode is no rival, however broad
 _SWITCH = 0.8  # the mean size of a binary variable's coordinate
 
 
@@ -32,7 +33,7 @@ def aligned_modes(mode: Mode, count: int, margin: float) -> list[Mode]:
         values = problem.log_density(starts)
         has_twins = phasing.phase is not None and not structure.periods(len(point))[phasing.phase]
         best = np.argsort(-values)[: 3 * count if has_twins else count]
-        modes += [climb(problem, starts[i]) for i in best if values[i] >= values.max() - margin]
+        modes += climb_each(problem, starts[best[values[best] >= values.max() - margin]], _RIVAL, FINE)
         point = starts[best[0]]
     return modes or [climb(problem, point)]
 

@@ -16,14 +16,14 @@ from nmrmodels.inference.density.model import Parameters
 from nmrmodels.inference.density.structure import Line, Structure
 from nmrmodels.inference.density.target import Target
 
-ROUGH = 0.3  # the tolerance, in log density, of modes that are only steps on the way
+FINE, ROUGH = 0.02, 0.3  # tolerances in log density; the second for mere steps on the way
 
 # All are tried at once, as a batch costs little more than one point.
 _DAMPINGS = np.array([0, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1, 10, 1000])
 _STEP_LENGTHS = np.array([0.5, 0.2, 2.0])
-_PARKING_PLACES = (
-    16  # tried for absent lines, so that a Potential does not count them as in the way
-)
+_PARKING_PLACES = 16  # tried for absent lines, lest a Potential count them as in the way
+_PATIENCE = 20  # steps like the last, within which a climb must reach its goal
+_REACH = 2.0  # half-widths, beyond which no line's posterior is still Gaussian
 _FLATTEST = 1e-13  # relative curvature; less is rounding
 
 
@@ -163,8 +163,14 @@ class Mode:
         )
 
 
-def climb(problem: Problem, point: NDArray, tolerance: float = 0.02, max_steps: int = 60) -> Mode:
-    """The mode uphill from `point`, to within about `tolerance` in log density."""
+def climb(
+    problem: Problem,
+    point: NDArray,
+    tolerance: float = FINE,
+    max_steps: int = 60,
+    goal: float = -np.inf,
+) -> Mode:
+    """The mode uphill from `point`, to within about `tolerance`; less if `goal` is out of reach."""
     structure, size, point = problem.target.structure, len(point), point.copy()
     spread, moving = structure.spread(size), ~problem.target.model.is_binary(size)
     for index in problem.absent:
@@ -186,10 +192,22 @@ def climb(problem: Problem, point: NDArray, tolerance: float = 0.02, max_steps: 
         trials = np.tile(point, (len(steps), 1))
         trials[:, free] += steps
         values = problem.log_density(trials)
-        if not values.max() > value + tolerance / 2:
+        gain = values.max() - value
+        if not gain > tolerance / 2 or (step > 2 and value + _PATIENCE * gain < goal):
             break
         point = trials[np.argmax(values)]
     return mode
+
+
+def climb_each(
+    problem: Problem, points: NDArray, margin: float, tolerance: float, goal: float = -np.inf
+) -> list[Mode]:
+    """Climbs that will end more than `margin` below an earlier one are cut short."""
+    modes: list[Mode] = []
+    for point in points:
+        modes.append(climb(problem, point, tolerance, goal=goal))
+        goal = max(goal, modes[-1].log_density - margin)
+    return modes
 
 
 def _trial_steps(gradient: NDArray, curvature: NDArray, spread: NDArray) -> tuple[NDArray, float]:
@@ -216,6 +234,9 @@ def _expand(
         curvature += part.weight * own
         responses.append((response, unit_variances))
 
+    # Where two lines coincide Gauss-Newton sees no limit to their moves, and Laplace too much mass.
+    travel = np.abs(slot.poles(terms[1::2]) - slot.poles(terms[2::2])) / (2 * np.pi * fit.half_widths)
+    least = np.hypot(1 / spread, travel.max(axis=1, initial=0) / (2 * step * _REACH)) ** 2
     stiffness = np.abs(np.diag(curvature))  # rounding can turn it where the fit is exact
     step = np.minimum(0.05 / np.sqrt(np.maximum(stiffness, 1e-300)), 0.003 * spread)
     parameters = problem.parameters(_stencil(point, free, step))
@@ -225,7 +246,7 @@ def _expand(
         # Gauss-Newton sees neither the prior nor parameters such as β, σ and ρ.
         rest = np.where(stiffness > 0, _bend(parameters.log_prior, step), _bend(values, step))
     rest[(stiffness * spread**2 > 1e8) | ~np.isfinite(rest)] = 0  # lost in rounding
-    np.fill_diagonal(curvature, stiffness + np.maximum(rest, spread**-2.0))
+    np.fill_diagonal(curvature, stiffness + np.maximum(rest, least))
 
     scale, significance = np.diag(curvature)[:, None] ** -0.5, []
     scaled = curvature * scale * scale.T + _FLATTEST * np.eye(len(free))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.peaks import Peak
 from nmrmodels.inference.density.structure import Line
-from nmrmodels.inference.search.optimise import ROUGH, Mode, Problem, climb
+from nmrmodels.inference.search.optimise import ROUGH, Mode, Problem, climb, climb_each
 
 DOUBTFUL = 50.0  # (amplitude/sd)² below which a line might not be needed
 NOTICEABLE = DOUBTFUL / 3  # about what a line costs, as a significance or a peak's gain
@@ -73,14 +73,15 @@ def put_on_peaks(room: Room, peaks: list[Peak]) -> Mode:
     return climb(room.problem, point, ROUGH, max_steps=5)
 
 
-def place(mode: Mode, room: Room, rng: np.random.Generator) -> Mode:
+def place(mode: Mode, room: Room, rng: np.random.Generator, goal: float = -np.inf) -> Mode:
     """The best mode found by adding one line, on a peak or by splitting another."""
-    peaks, modes = mode.fit.peaks(_PEAKS_TRIED, room.lines[0]), []
+    peaks, starts = mode.fit.peaks(_PEAKS_TRIED, room.lines[0]), []
     peaks += bare_peaks(mode, room.lines[0])[:_PEAKS_TRIED]
     families = [_halves(mode, room, index) for index in _lines_under(mode, room.lines[0], peaks)]
     for points in (_on_peaks(room, peaks, rng), *families):
         best = np.argsort(-room.problem.log_density(points))[: 1 if room.lines[0].is_single else 3]
-        modes += [climb(room.problem, points[index], ROUGH) for index in best]
+        starts += list(points[best])
+    modes = climb_each(room.problem, np.array(starts), 0, ROUGH, goal)
     return max(modes, key=lambda found: found.log_density)
 
 

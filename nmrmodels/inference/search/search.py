@@ -80,9 +80,7 @@ class Search:
         if (mode.point[self._switches] > 0).any():
             exact = mode.point.copy()
             exact[self._switches] *= -1
-            other = self._grow(
-                climb(mode.problem, exact, ROUGH, max_steps=5), rival=self.merit(mode)
-            )
+            other = self._grow(climb(mode.problem, exact, ROUGH, max_steps=5), rival=mode)
             if self.merit(other) > self.merit(mode) - _DECISIVE:
                 rival, mode = self.merit(mode), self.improve(other)
                 self.was_close = rival > self.merit(mode) - _DECISIVE
@@ -217,7 +215,7 @@ class Search:
             for x in waiting.values()
         ]
 
-    def _grow(self, mode: Mode, rival: float | None = None) -> Mode:
+    def _grow(self, mode: Mode, rival: Mode | None = None) -> Mode:
         """Add lines where they are most needed. With a `rival`, stop if it is out of reach."""
         start, best, setbacks = mode, mode, Counter[int]()
         while not all(part.is_exact for part in mode.fit.parts):
@@ -225,7 +223,7 @@ class Search:
             if not rooms:
                 break
             before, line = self.merit(mode), max(rooms, key=lambda room: _need(mode, room)).lines[0]
-            mode = self._extended(mode, line.group, may_misshape=rival is None)
+            mode = self._extended(mode, line.group, rival)
             if self.merit(mode) > self.merit(best):
                 best, setbacks[line.group] = mode, 0
             else:  # one more is tried only while the residual still holds a peak
@@ -235,13 +233,13 @@ class Search:
             # The last line that exact lines lack gains far more than those before it.
             if rival is not None and len(mode.present) >= len(start.present) + _CATCHING_UP:
                 within_reach = _CATCHING_UP * max(self.merit(mode) - before, 0)
-                if self.merit(best) + within_reach < rival - NEGLIGIBLE:
+                if self.merit(best) + within_reach < self.merit(rival) - NEGLIGIBLE:
                     break
         if rival is None:
             best = max([best, *self._misshapen(best)], key=self.merit)
         return best if best is start else climb(best.problem, best.point, ROUGH)
 
-    def _extended(self, mode: Mode, group: int, may_misshape: bool) -> Mode:
+    def _extended(self, mode: Mode, group: int, rival: Mode | None) -> Mode:
         def room(limit: int) -> Room:
             return next(x for x in self._rooms(mode, limit) if x.lines[0].group == group)
 
@@ -252,12 +250,13 @@ class Search:
         if len(peaks) > 1:
             return put_on_peaks(room(len(peaks)), peaks)
         # What is left under the lines may be their shapes' error, or further lines.
-        others = self._misshapen(mode) if may_misshape and not peaks else []
+        others = self._misshapen(mode) if rival is None and not peaks else []
         if len(bare := bare_peaks(mode, most[0])[: len(most)]) > 1 and len(most[0].terms) == 1:
             filled = put_on_peaks(room(len(bare)), bare)
             if self.merit(filled) > self.merit(mode):
                 return filled
-        return max([place(mode, room(1), self.rng), *others], key=self.merit)
+        goal = max((x.log_density for x in (*others, rival) if x), default=-np.inf) - NEGLIGIBLE
+        return max([place(mode, room(1), self.rng, goal), *others], key=self.merit)
 
     def _misshapen(self, mode: Mode) -> list[Mode]:
         """The mode with shape error, if it has none and might gain by it."""
