@@ -5,13 +5,17 @@ about once in a study. Models that are not named keep their stored results.
 """
 
 import argparse
-from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from unittest.mock import patch
 
 import numpy as np
 import pymc as pm
 
 import nmrmodels as nm
 from benchmarks import package, prior_draws, ranks, records
+from nmrmodels.measurement import Measurement
 
 OPTIONS = {
     "correlated": {"correlated_noise": True},
@@ -21,6 +25,7 @@ OPTIONS = {
     "apodised": {"noise": nm.Noise(line_broadening=prior_draws.LINE_BROADENING)},
     "coloured": {"noise": nm.Noise(autoregression=[prior_draws.AUTOREGRESSION])},
     "positive": {"amplitudes": "positive"},
+    "unknown_envelope": {"lineshape": "shared"},
 }
 MODELS = ("lines", "correlated", "ratio", "solvent", "count", *list(OPTIONS)[1:], "beside_solvent")
 SEARCHES = {
@@ -31,6 +36,7 @@ PRIORS = {
     "solvent": prior_draws.SOLVENT_PRIORS,
     "count": prior_draws.COUNT_PRIORS,
     "envelope": prior_draws.STRONG_PRIORS,
+    "unknown_envelope": prior_draws.STRONG_PRIORS,
     "shape_error": prior_draws.STRONG_PRIORS,
     "positive": prior_draws.COUNT_PRIORS,
     "beside_solvent": prior_draws.BESIDE_PRIORS,
@@ -52,6 +58,9 @@ def fit(model, fid, integrate_sigma, **settings):
     elif model == "solvent":
         solvent = {"solvent": prior_draws.SOLVENT_WINDOW, "max_order": prior_draws.MAX_ORDER}
         built = nm.solvent_model(fid, windows, priors=priors, **solvent)
+    elif model == "envelope":  # the prior's own shapes, which a user's fit takes from the data
+        with patch.object(Measurement, "envelope", return_value=prior_draws.SHAPES):
+            built = nm.lines_model(fid, windows, priors=priors, lineshape="shared")
     else:
         built = nm.lines_model(fid, windows, priors=priors, **OPTIONS.get(model, {}))
     return nm.sample(built, **settings)
@@ -62,7 +71,9 @@ def parameter_ranks(rng, result, truth):
         draws = package.draws(result, name)
         if name == "amplitude":
             draws = np.abs(draws)
-        if np.ndim(value) == 0:
+        if np.ndim(value) == 0 and draws.ndim == 2:
+            yield f"{name} gap", ranks.fractional_rank(rng, np.diff(draws)[:, 0], value)
+        elif np.ndim(value) == 0:
             yield name, ranks.fractional_rank(rng, draws, value)
         else:
             for line, true in enumerate(value):
@@ -83,27 +94,28 @@ def reliability(probability, counts):
     ]
 
 
+def trial(model, integrate_sigma, seed):
+    """One data set's ranks, whether its fit warned, and for a search P(m) and the true count."""
+    rng = np.random.default_rng([MODELS.index(model), seed])
+    values, truth = getattr(prior_draws, model)(rng)
+    fid = nm.as_fid(values, dwell=prior_draws.DWELL)
+    result, _, messages = package.timed(fit, model, fid, integrate_sigma, random_seed=seed, cores=1)
+    if model not in SEARCHES:
+        return dict(parameter_ranks(rng, result, truth)), bool(messages), None, None
+    p = np.nan_to_num(package.by_count(result, "probability", prior_draws.MAX_LINES + 1))
+    m = truth["n_lines"]
+    return {"n_lines": p[:m].sum() + rng.random() * p[m]}, bool(messages), p, m  # ties, broken
+
+
 def study(model, sets, integrate_sigma):
-    found, probabilities, counts, warned = defaultdict(list), [], [], 0
-    for seed in range(sets):
-        rng = np.random.default_rng([MODELS.index(model), seed])
-        values, truth = getattr(prior_draws, model)(rng)
-        fid = nm.as_fid(values, dwell=prior_draws.DWELL)
+    with ProcessPoolExecutor(mp_context=get_context("forkserver")) as pool:
+        trials = pool.map(partial(trial, model, integrate_sigma), range(sets))
         # Fits that warn are kept: leaving them out would flatter the sampler.
-        result, _, messages = package.timed(fit, model, fid, integrate_sigma, random_seed=seed)
-        warned += bool(messages)
-        if model in SEARCHES:
-            p = np.nan_to_num(package.by_count(result, "probability", prior_draws.MAX_LINES + 1))
-            m = truth["n_lines"]
-            found["n_lines"].append(p[:m].sum() + rng.random() * p[m])  # a count's ties, broken
-            probabilities.append(p)
-            counts.append(m)
-        else:
-            for name, rank in parameter_ranks(rng, result, truth):
-                found[name].append(rank)
+        by_set, warnings, probabilities, counts = zip(*trials, strict=True)
+    found, warned = {name: [x[name] for x in by_set] for name in by_set[0]}, sum(warnings)
     record = {"sets": sets, "integrate_sigma": integrate_sigma, "fits_warned": warned}
     record["quantities"] = {name: ranks.judge(values) for name, values in found.items()}
-    if counts:
+    if model in SEARCHES:
         record["reliability"] = reliability(np.array(probabilities), counts)
     return record | {"ranks": {name: np.round(values, 4) for name, values in found.items()}}
 

@@ -27,6 +27,7 @@ COUNT_PRIORS = LINE_PRIORS | {"beta": (0.12, 0.5)}
 SOLVENT_PRIORS = LINE_PRIORS | {"solvent_decay": (15.0, 0.3), "solvent_beta": (0.002, 0.5)}
 STRONG_PRIORS = LINE_PRIORS | {"beta": (0.003, 0.5)}  # shapes matter only in strong lines
 BESIDE_PRIORS = SOLVENT_PRIORS | {"beta": COUNT_PRIORS["beta"]}
+SHAPES = Envelope.for_width(LINE_PRIORS["decay"][0], TIME[-1], FEWEST_TERMS)
 
 
 def lines(rng):
@@ -89,12 +90,16 @@ def region(rng):
 
 
 def envelope(rng):
-    """The fit takes the envelope's time scale and its number of terms from the data."""
-    shapes = Envelope.for_width(STRONG_PRIORS["decay"][0], TIME[-1], FEWEST_TERMS)
-    weights = shapes.weights(rng.normal(0, TYPICAL_COEFFICIENT, shapes.n_coefficients))
-    shape = np.exp(np.outer(TIME, shapes.poles)) @ weights
+    weights = SHAPES.weights(rng.normal(0, TYPICAL_COEFFICIENT, SHAPES.n_coefficients))
+    shape = np.exp(np.outer(TIME, SHAPES.poles)) @ weights
     truth, clean = _common_phase(rng, STRONG_PRIORS, _uniform_in(rng, WINDOWS), np.diag(shape))
     return shape * clean + _noise(rng, truth["sigma"]), truth
+
+
+def unknown_envelope(rng):
+    """An envelope on another time scale shifts and broadens all lines alike, so gaps are ranked."""
+    values, truth = envelope(rng)
+    return values, truth | {name: np.diff(truth[name])[0] for name in ("frequency", "decay")}
 
 
 def shape_error(rng):

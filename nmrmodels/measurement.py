@@ -77,11 +77,9 @@ class Measurement:
 
     def envelope(self, n_terms: int | None) -> Envelope:
         """On the time scale of the strongest peak, by default with the terms that the data need."""
-        observation, peaks, white = (
-            self.whitening.observation,
-            self._peaks,
-            self.whitening(self.values),
-        )
+        observation = self.whitening.observation
+        peaks = self._peaks
+        white = self.whitening(self.values)
         if len(peaks.poles):
             width = widths(peaks.poles, observation.duration)[np.argmax(peaks.strengths)]
         else:

@@ -82,40 +82,34 @@ def terms_called_for(
 def _best_count(
     peaks: Peaks, whitening: Whitening, white: NDArray, nuisance: NDArray, width: float
 ) -> int:
-    """The number of terms with the highest evidence, to first order about these peaks.
+    """The number of terms that Akaike's criterion picks, to first order about these peaks.
 
-    What no envelope explains counts as noise in proportion to its size, so lines that differ in
-    shape call for no more terms than they share.
+    The evidence would be sparer, but a missing term biases the areas, and a spare one only widens
+    their error bars a little. What no envelope explains counts as noise in proportion to its size,
+    so lines that differ in shape call for no more terms than they share.
     """
     observation = whitening.observation
     step = 1e-3 * widths(peaks.poles, observation.duration)
     lines, moved = whitening.sinusoids(peaks.poles), whitening.sinusoids(peaks.poles + step)
     free, triangle = np.linalg.qr(np.vstack([lines, nuisance, moved - lines]).T)
     amplitudes = np.linalg.lstsq(triangle, white @ free.conj())[0][: len(lines)]
+    poles = Envelope.for_width(width, observation.time[-1], MOST_TERMS).poles
+    rows = np.array([white, *(whitening.combine(peaks.poles + x, amplitudes) for x in poles)])
+    rows -= (rows @ free.conj()) @ free.T
+
+    # In a short record the peaks fill most bins, and the first fit overrates the noise.
+    left = rows[0] - np.linalg.lstsq(rows[1:].T, rows[0], rcond=1e-6)[0] @ rows[1:]
+    freedom = 2 * max(len(white) - free.shape[1] - len(poles), len(white) / 4)
     sigma = np.abs(amplitudes) @ np.linalg.norm(lines, axis=1) / peaks.strengths.sum()
-
-    def remainder(values: NDArray) -> NDArray:
-        return values - (values @ free.conj()) @ free.T
-
-    residual = remainder(white) / sigma
-    shifted = [
-        whitening.combine(peaks.poles + x, amplitudes)
-        for x in _all_poles(width, observation.time[-1])
-    ]
-    shifted_rest = remainder(np.array(shifted)) * TYPICAL_COEFFICIENT / sigma
-    gains, costs = [], []
-    counts = range(FEWEST_TERMS, MOST_TERMS + 1, 2)
-    for n_terms in counts:
+    sigma = np.clip(np.linalg.norm(left) / np.sqrt(freedom), sigma / 100, sigma)
+    residual, shifted_rest = rows[0] / sigma, rows[1:] * TYPICAL_COEFFICIENT / sigma
+    gains, counts = [], np.arange(FEWEST_TERMS, MOST_TERMS + 1, 2)
+    for n_terms in counts.tolist():
         shapes = Envelope.for_width(width, observation.time[-1], n_terms).matrix[:, 1 : 1 + n_terms]
         columns = shapes.T @ shifted_rest[: n_terms + 2]
         precision, pull = columns.conj() @ columns.T + np.eye(n_terms), columns.conj() @ residual
         gains.append((pull.conj() @ np.linalg.solve(precision, pull)).real / 2)
-        costs.append(np.linalg.slogdet(precision)[1])
     unexplained = np.linalg.norm(residual) ** 2 / 2 - gains[-1] - len(white)
     unexplained -= 3 * np.sqrt(len(white))  # the scatter of pure noise's own sum of squares
     inflation = 1 + max(unexplained, 0) / (MOST_TERMS * len(peaks.poles))
-    return counts[int(np.argmax(np.array(gains) / inflation - costs))]
-
-
-def _all_poles(width: float, end: float) -> NDArray:
-    return Envelope.for_width(width, end, MOST_TERMS).poles
+    return int(counts[np.argmax(np.array(gains) / inflation - 2 * counts)])

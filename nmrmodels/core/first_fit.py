@@ -81,10 +81,8 @@ class _Sketch:
             self.time = dwell * np.arange(len(self.values))
             baseline = np.array([observation.as_series(row).values for row in baseline])
         self.baseline = np.linalg.qr(baseline.reshape(-1, len(self.time)).T).Q
-        self.grid, self.band = (
-            Observation(self.time, is_real=self.has_mirrors),
-            np.subtract(observation.band, self.centre),
-        )
+        self.grid = Observation(self.time, is_real=self.has_mirrors)
+        self.band = np.subtract(observation.band, self.centre)
         # The taper hides the end, where a record is cut off and a region's start wraps round.
         self.weights = (
             self.time * np.sin(np.pi / 2 * np.minimum(1, 5 * (1 - self.time / self.time[-1]))) ** 2
@@ -125,10 +123,8 @@ class _Sketch:
             else np.clip(_LEAKAGE / len(self.time), _ROUND_SHARE, 0.9)
         )
         new = (2j * np.pi * frequency - decay / _FILTER_RATIO)[gain > share * gain.max(initial=0)]
-        self.poles, self.amplitudes = (
-            np.append(self.poles, new),
-            np.append(self.amplitudes, 0 * new),
-        )
+        self.poles = np.append(self.poles, new)
+        self.amplitudes = np.append(self.amplitudes, 0 * new)
         self.tried = np.append(self.tried, new)
 
     def step(self) -> None:
@@ -153,10 +149,8 @@ class _Sketch:
             / (self.amplitudes + along / plain)
         )
         step /= np.maximum(1, 3 * np.abs(step) / width)  # the slope holds for a third of a width
-        decay, turning = (
-            np.clip(-(poles + step).real, 0, np.ptp(self.band)),
-            np.clip((poles + step).imag, *(2 * np.pi * self.band)),
-        )
+        decay = np.clip(-(poles + step).real, 0, np.ptp(self.band))
+        turning = np.clip((poles + step).imag, *(2 * np.pi * self.band))
         self.poles = 1j * turning - decay
         self.amplitudes = amplitudes * np.exp((poles - self.poles) * mean_time)
 

@@ -83,6 +83,7 @@ def _as_design(fields: Any) -> Design:
         fields[5].copy(), fields[6].copy(), fields[7].copy(), fields[8].copy(), fields[9].copy(),
         fields[10].copy(), fields[11].copy(), fields[12].copy(), fields[13].copy(),
         fields[14].copy(), fields[15].copy(), fields[16].copy(), fields[17].copy(),
+        fields[18].copy(),
         scalars[0], int(scalars[1]), int(scalars[2]), int(scalars[3]), scalars[4], scalars[5],
         scalars[6], int(scalars[7]), int(scalars[8]), bool(scalars[9]), bool(scalars[10]),
         bool(scalars[11]), bool(scalars[12]), bool(scalars[13]),

@@ -49,7 +49,7 @@ class Periodogram:
             weight = np.exp(-decay * dwell * np.arange(length))
             size = fft.next_fast_len(3 * length)
             power = np.abs(fft.fft(series[:length] * weight, size)) ** 2
-            power /= 2 * variance * (counts[:length] @ weight**2)
+            power /= 2 * variance * (counts[:length] @ weight**2 or np.inf)
             left, right = np.roll(power, 1), np.roll(power, -1)
             top = np.flatnonzero((power > left) & (power >= right))
             shift = 0.5 * (right - left)[top] / (2 * power - left - right)[top]

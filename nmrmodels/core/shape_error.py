@@ -85,10 +85,8 @@ class ShapeError:
         """For a first fit of whitened data, beside the `nuisance` functions."""
         is_strong = peaks.strengths > min(_ALWAYS_STRONG, _MINOR * peaks.strengths.max(initial=0))
         minor = peaks.poles[~is_strong]
-        strong, steps = (
-            peaks.take(is_strong),
-            _SLOPE_STEP * widths(minor, whitening.observation.duration),
-        )
+        strong = peaks.take(is_strong)
+        steps = _SLOPE_STEP * widths(minor, whitening.observation.duration)
         nuisance = np.vstack(
             [nuisance, whitening.sinusoids(np.append(minor - steps, minor + steps))]
         )
@@ -163,18 +161,14 @@ def _relative_misfits(
     poles, blocks = _by_peak(peaks.poles, peaks.strengths, whitening)
     steps = _SLOPE_STEP * widths(peaks.poles, whitening.observation.duration)
     lines = np.concatenate([peaks.poles, peaks.poles - steps, peaks.poles + steps])
-    poles, owner = (
-        np.append(poles, lines),
-        np.repeat(np.arange(len(blocks) - 1), [len(x) for x in blocks[1:]]),
-    )
+    poles = np.append(poles, lines)
+    owner = np.repeat(np.arange(len(blocks) - 1), [len(x) for x in blocks[1:]])
     gram, basis = whitening.gram(poles), np.linalg.qr(nuisance.T).Q.T
     white = white - (basis.conj() @ white) @ basis
     crossed = np.reshape([whitening.project(poles, row) for row in basis], (len(basis), len(poles)))
     sizes = np.tile(peaks.strengths, 3) / np.sqrt(np.diag(gram).real[-len(lines) :])
-    mean, slope = (
-        np.eye(len(steps)) * sizes[: len(steps)],
-        np.eye(len(steps)) * sizes[: len(steps)] / _SLOPE_STEP,
-    )
+    mean = np.eye(len(steps)) * sizes[: len(steps)]
+    slope = np.eye(len(steps)) * sizes[: len(steps)] / _SLOPE_STEP
     matrix = block_diag(*blocks, np.block([[mean, 0 * mean, 0 * mean], [0 * mean, slope, -slope]]))
     gram = matrix.conj() @ (gram - crossed.T @ crossed.conj()) @ matrix.T
     pulls, own = matrix.conj() @ whitening.project(poles, white), np.full(len(steps), LARGEST / 3)
@@ -231,10 +225,8 @@ def _grid() -> tuple[NDArray, NDArray]:
         weights.append(own[own > 0])
     delta, weight = np.concatenate(deltas), np.concatenate(weights)
     gram, along = 2 / (2 - delta.conj()[:, None] - delta), 2 / (2 - delta)  # for the line exp(−t)
-    matrix, across = (
-        np.column_stack([-weight, np.zeros((len(weight), 2)), np.diag(weight)]),
-        along**2 - along,
-    )
+    matrix = np.column_stack([-weight, np.zeros((len(weight), 2)), np.diag(weight)])
+    across = along**2 - along
 
     # A plain shift or broadening is left to the line, whose frequency and decay so remain those of
     # the closest Lorentzian. How far that is from the true line is a component of its own.

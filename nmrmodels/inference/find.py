@@ -197,10 +197,8 @@ def _search(
 
 def _jump(model_with: partial, search: Search, mode: Mode, chains: Chains) -> Counts | None:
     """None unless the chains that jump between counts sample each count's own model."""
-    searched, tables = (
-        search.target.model,
-        Tables(search.target, cast(NDArray, search.log_count_prior)),
-    )
+    searched = search.target.model
+    tables = Tables(search.target, cast(NDArray, search.log_count_prior))
 
     def is_own_model(points: NDArray) -> bool:
         if not (count := searched.n_lines(points.shape[1])):

@@ -51,10 +51,8 @@ def frequency_posterior(
         correlated=rho != 0,
         integrate_sigma=sigma is None,
     )
-    shared, terms = (
-        np.zeros((len(grid), description.n_shared)),
-        np.zeros((len(grid), 1, slot.N_FIELDS)),
-    )
+    shared = np.zeros((len(grid), description.n_shared))
+    terms = np.zeros((len(grid), 1, slot.N_FIELDS))
     shared[:, [slot.SIGMA, slot.RHO]] = sigma or 0.0, rho
     terms[..., [slot.WEIGHT, slot.STARTS_LINE, slot.OWN_PHASE, slot.DECAY, slot.BETA]] = (
         1,
@@ -128,10 +126,8 @@ def ratio_closed_form(
     target = Target.of(
         ratio_model(fid, numerator, denominator, noise_sample=noise_sample, unit=unit)
     )
-    mode, description = (
-        best_mode(Search(target, np.random.default_rng(0)))[0],
-        target.parts[0].marginal.description,
-    )
+    mode = best_mode(Search(target, np.random.default_rng(0)))[0]
+    description = target.parts[0].marginal.description
     terms, coordinate = mode.fit.terms, target.structure.moves_terms[:, 0, slot.WEIGHT].argmax()
     if ratio is None:
         best, relative_sd = terms[0, slot.WEIGHT], mode.covariance[coordinate, coordinate] ** 0.5

@@ -56,10 +56,8 @@ def prior_predictive(
     function, rng = ModelFunction(pm.modelcontext(model)), np.random.default_rng(random_seed)
     if len(function.parts) > 1:
         raise ValueError("FIDs can be drawn from a model with one marginal, and this has several")
-    marginal, (_, shared, terms) = (
-        function.parts[0].marginal,
-        function.parameters(function.draw_from_prior(draws, rng)),
-    )
+    marginal = function.parts[0].marginal
+    _, shared, terms = function.parameters(function.draw_from_prior(draws, rng))
     values = [
         draw_fid(marginal.description, *pair, sigma, rng)
         for pair in zip(shared, terms, strict=True)

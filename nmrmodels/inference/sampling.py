@@ -67,10 +67,8 @@ def sample(
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
         found = sample_posterior(Target.of(model), pool)
         recovered = describe(found.target, found.points, pool)
-    evidence, settings = (
-        evidence_group(found.log_evidence, found.error),
-        {"draws": draws, "chains": chains},
-    )
+    evidence = evidence_group(found.log_evidence, found.error)
+    settings = {"draws": draws, "chains": chains}
     return announce(
         as_result(found.target, recovered, evidence, pool.seed, method="sample", **settings)
     )
@@ -108,10 +106,8 @@ def sample_posterior(target: Target, chains: Chains) -> Sampled:
 def has_mixed(target: Target, points: NDArray) -> bool:
     """Whether draws over (chain, draw, coordinate) are worth a quarter of their number."""
     n_chains, n_draws, size = points.shape
-    labelled, periods = (
-        relabel(target, np.concatenate(points), by="group"),
-        target.structure.periods(size),
-    )
+    labelled = relabel(target, np.concatenate(points), by="group")
+    periods = target.structure.periods(size)
     labelled[:, periods > 0] = np.sin(2 * np.pi * labelled[:, periods > 0] / periods[periods > 0])
     r_hat, ess = mixing(labelled.T.reshape(size, n_chains, n_draws))
     return r_hat < 1.01 + 5 / n_draws and ess > n_chains * n_draws / 4

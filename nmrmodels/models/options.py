@@ -65,11 +65,9 @@ class Recipe:
         self.options = given = _checked_options(options)
         self.measurement = Measurement.of(fid, given.region, given.unit, given.noise)
         self.fid, observation = self.measurement.fid, self.measurement.whitening.observation
-        self.band, self.dwell, self.duration = (
-            observation.band,
-            observation.dwell,
-            observation.duration,
-        )
+        self.band = observation.band
+        self.dwell = observation.dwell
+        self.duration = observation.duration
         self.added_decay = self.measurement.whitening.noise.added_decay
         self.labels, specs = _labelled(lines)
         self.named = isinstance(lines, Mapping)

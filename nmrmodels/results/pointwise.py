@@ -46,11 +46,9 @@ def _residuals(result: xr.DataTree) -> tuple[NDArray, NDArray, NDArray, Whitenin
     fid = observed_fid(result)
     if len(regions_of(result)) > 1 or "signal" not in result.children:
         raise ValueError('this works on one region at a time, such as result["regions/0"]')
-    signal, time, region = (
-        result["signal"].to_dataset(),
-        fid["time"].values,
-        settings_of(result)["region"],
-    )
+    signal = result["signal"].to_dataset()
+    time = fid["time"].values
+    region = settings_of(result)["region"]
     whitening = Whitening(Observation(time, region, not np.iscomplexobj(fid)), Noise.of(result))
     sigma, rho = flat(signal["sigma"]), flat(signal["rho"])
     residual = fid.values - model_fids(signal, time, np.arange(len(sigma)))

@@ -39,12 +39,10 @@ def log_orthant(work: NDArray, count: int, freedom: int) -> float:
     those of the cut distribution. With `freedom`, the scale σ is uncertain as well, and is
     integrated out with the log mass taken as linear in 1/σ², which it is far out in the tail.
     """
-    mean, precisions, shifts, column = (
-        work[count],
-        work[count + 1],
-        work[count + 2],
-        work[count + 3],
-    )
+    mean = work[count]
+    precisions = work[count + 1]
+    shifts = work[count + 2]
+    column = work[count + 3]
     for i in range(count):
         precisions[i] = shifts[i] = 0.0
         work[count + 4, i] = mean[i]

@@ -21,12 +21,7 @@ from nmrmodels.core.kernels.design import (
 from nmrmodels.core.kernels.expansions import expanded_transform
 from nmrmodels.core.kernels.rows import add_line, fill_solvent, term_pole, term_weight, whiten
 from nmrmodels.core.kernels.shape import update_overlaps
-from nmrmodels.core.kernels.sums import (
-    clear_row,
-    row_product,
-    tail_product,
-    transform,
-)
+from nmrmodels.core.kernels.sums import clear_row, row_product, tail_product, transform
 from nmrmodels.core.kernels.workspace import Products
 from nmrmodels.core.parameters import DELAY, STARTS_LINE
 from nmrmodels.jit import inner_kernel
@@ -116,10 +111,8 @@ def _update_shared(products: Products, design: Design, shared: NDArray) -> bool:
                 whiten(rows[signal], samples, design, products.scratch)
 
     if solvent < first_line:
-        frequency, decay = (
-            design.solvent_slot + solvent_slot.FREQUENCY,
-            design.solvent_slot + solvent_slot.DECAY,
-        )
+        frequency = design.solvent_slot + solvent_slot.FREQUENCY
+        decay = design.solvent_slot + solvent_slot.DECAY
         moved = _take_changes(last, shared, frequency, decay + 1) or unused
         if moved:
             pole = complex(-shared[decay], 2 * math.pi * shared[frequency])

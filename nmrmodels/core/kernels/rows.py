@@ -106,12 +106,10 @@ def _add_shifted(
     out: NDArray, weight: complex, row: NDArray, begin: int, source: int, end: int
 ) -> None:
     """out[begin:end] += weight·row[source:]"""
-    out_real, out_imag, real, imag = (
-        out[0, begin:],
-        out[1, begin:],
-        row[0, source:],
-        row[1, source:],
-    )
+    out_real = out[0, begin:]
+    out_imag = out[1, begin:]
+    real = row[0, source:]
+    imag = row[1, source:]
     for n in range(end - begin):
         x, y = real[n], imag[n]
         out_real[n] += weight.real * x - weight.imag * y

@@ -128,11 +128,9 @@ class CompiledSolver(Solver):
     ) -> tuple[NDArray, ...]:
         """Slopes and columns as weights on the extras, the sinusoids and their moved copies."""
         description, n_extras, count = self.description, len(self.design.extras), len(shared) // 2
-        whitening, shape, envelope = (
-            description.whitening,
-            description.shape_error,
-            description.lines.envelope,
-        )
+        whitening = description.whitening
+        shape = description.shape_error
+        envelope = description.lines.envelope
         shared, terms = np.vstack([fit.shared[None], shared]), np.vstack([fit.terms[None], terms])
         poles = (slot.poles(terms)[..., None] + envelope.poles).reshape(len(terms), -1)
         weights = (terms[..., slot.WEIGHT] * np.exp(1j * slot.phases(terms)))[..., None]
@@ -153,10 +151,8 @@ class CompiledSolver(Solver):
         is_own = fit.signal_of_column[:, None] == np.r_[:n_extras, signal, np.full(len(signal), -1)]
         columns = fit.turns[:, None] * is_own * np.r_[np.ones(n_extras), weights[0], weights[0]]
 
-        basis, extras = (
-            np.append(poles[0], poles[0] + step),
-            from_rows(self.design.fixed_rows[1:], self.design.n_samples),
-        )
+        basis = np.append(poles[0], poles[0] + step)
+        extras = from_rows(self.design.fixed_rows[1:], self.design.n_samples)
         links = np.reshape(
             [whitening.project(basis, row) for row in extras], (n_extras, len(basis))
         ).conj()
@@ -171,11 +167,9 @@ class CompiledSolver(Solver):
 
 
 def _design(description: Description) -> Design:
-    observation, whitening, lines = (
-        description.observation,
-        description.whitening,
-        description.lines,
-    )
+    observation = description.observation
+    whitening = description.whitening
+    lines = description.lines
     bins, sample, solvent = observation.bins, description.white_noise_sample, description.solvent
     fixed, extras, relative_betas = _extras(description)
     is_computed = solvent is not None or any(
@@ -185,10 +179,8 @@ def _design(description: Description) -> Design:
     closed_form = whitening.has_closed_form and not (
         lines.gaussian or is_computed or (is_coloured and not description.is_circular)
     )
-    rows, rotors = (
-        as_rows(fixed),
-        np.exp(-2j * np.pi * (np.zeros(0) if bins is None else bins) / len(observation.time)),
-    )
+    rows = as_rows(fixed)
+    rotors = np.exp(-2j * np.pi * (np.zeros(0) if bins is None else bins) / len(observation.time))
     return Design(
         time=np.array(observation.time, float),
         fixed_rows=rows,

@@ -132,10 +132,8 @@ class _Problem:
         shape, size = description.shape_error, slot.shape_error(shared)
         n_shapes = len(shape.sizes) if shape is not None and size else 0
         if shape is not None and n_shapes:
-            self.signals, beta = (
-                np.vstack([shape.functions, self.signals]),
-                np.append(1 / shape.spreads(shared), beta),
-            )
+            self.signals = np.vstack([shape.functions, self.signals])
+            beta = np.append(1 / shape.spreads(shared), beta)
         own_phase, is_unit = (np.append(np.ones(n_shapes, bool), x) for x in (own_phase, is_unit))
         is_solvent, may_be_positive = (
             np.append(np.zeros(n_shapes, bool), x) for x in (is_solvent, may_be_positive)
@@ -151,11 +149,9 @@ class _Problem:
         self.is_positive = (description.positive & may_be_positive & ~own_phase)[self.signal]
 
         mix, values = description.whitening.mix, self.turn[:, None] * self.signals[self.signal]
-        self.data, self.columns, self._unmixed = (
-            mix(description.data, self.rho),
-            mix(values, self.rho),
-            mix(values, 0.0),
-        )
+        self.data = mix(description.data, self.rho)
+        self.columns = mix(values, self.rho)
+        self._unmixed = mix(values, 0.0)
         # Both columns of a signal share their prior, so that it favours no phase.
         self._norms = np.bincount(
             self.signal, np.linalg.norm(self._unmixed, axis=1) ** 2, len(beta)

@@ -83,10 +83,8 @@ class Structure:
     def __init__(self, model: ModelFunction, any_count: bool = False) -> None:
         self.model, self.any_count, self.draws = model, any_count, model.prior_draws.copy()
         size = self.draws.shape[1]
-        self.binary, self._start = (
-            model.is_binary(size),
-            np.random.default_rng(0).integers(PRIME, size=size),
-        )
+        self.binary = model.is_binary(size)
+        self._start = np.random.default_rng(0).integers(PRIME, size=size)
         self._prints = prints = model.fingerprints(self._start + np.eye(1 + size, size, -1, int))
         self.moves_priors, self.moves_extra, self.moves_shared, self.moves_terms = (
             x[1:] != x[0] for x in prints[:4]
@@ -186,10 +184,8 @@ class Structure:
         grid = np.pi * (1 - 1e-12) * steps if self._periods[coordinate] else grid
         points = np.tile(self._centre, (len(grid), 1))
         points[:, coordinate] = grid
-        (_, shared, terms), log_prior = (
-            self.model.parameters(points),
-            self.model.own_log_prior(points),
-        )
+        _, shared, terms = self.model.parameters(points)
+        log_prior = self.model.own_log_prior(points)
         value = terms[:, place[0], place[1]] if isinstance(place, tuple) else shared[:, place]
         kept = np.flatnonzero(np.isfinite(value + log_prior))
         kept = kept[np.unique(value[kept], return_index=True)[1]]
@@ -277,10 +273,8 @@ class Structure:
         ordered, rng = [], np.random.default_rng(0)
         for group in sorted({line.group for line in lines if line.group != line.kind}):
             members = sorted((x for x in lines if x.group == group), key=lambda line: line.kind)
-            table, sizes = (
-                np.array([x.coordinates for x in members]),
-                np.unique([x.kind for x in members], return_counts=True)[1].tolist(),
-            )
+            table = np.array([x.coordinates for x in members])
+            sizes = np.unique([x.kind for x in members], return_counts=True)[1].tolist()
             if rising := [
                 x
                 for x in self.model.ordered

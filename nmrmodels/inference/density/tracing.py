@@ -52,10 +52,8 @@ def trace(graph: GraphFunction, example: Sequence[NDArray], prints: Sequence[Any
             varies[1] or is_sized
         ):
             continue
-        given, arguments = (
-            [values[source] for source in sources],
-            [of(source) for source in sources],
-        )
+        given = [values[source] for source in sources]
+        arguments = [of(source) for source in sources]
         results = None if is_sized else _exact(node, function, given, arguments, varies)
         if results is None:
             digest = _hash(name, *(_digest(argument) for argument in arguments))

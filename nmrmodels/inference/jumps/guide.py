@@ -97,7 +97,7 @@ def _repeats(
         sweep.BIRTH: n_jumps,
         sweep.SPLIT: 2 + n_jumps // 2,
         sweep.RELOCATE: 1 + n_jumps // 4,
-        sweep.TRADE: 2 * n_trades,
+        sweep.TRADE: min(2 * n_trades, n_jumps),
         sweep.NUDGE_LINE: 1 + min(n_lines, int(step_rates.sum() / 2)),
         sweep.NUDGE_OWN: (n_lines + 1) * n_own,
         sweep.NUDGE_SHARED: min(priors.n_shared, 4),

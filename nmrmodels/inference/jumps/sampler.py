@@ -21,7 +21,11 @@ _WARM_UP = 100  # sweeps, which suffice from a mode
 # The error of P(m) at 2000 draws: that aimed at while work is cheap, and that accepted after.
 _PROBABILITY_ERROR, _ROUGHER_ERROR = 0.025, 0.04
 _EFFECTIVE_SHARE = 0.21  # of the draws
-_LEAST_WORK, _CHEAP_WORK, _MOST_WORK = 1e-4, 0.003, 0.03  # by a chain for each draw, in estimated seconds
+_LEAST_WORK, _CHEAP_WORK, _MOST_WORK = (
+    1e-4,
+    0.003,
+    0.03,
+)  # by a chain for each draw, in estimated seconds
 _GROWTH = 1.6  # of a run between checks, at each of which the proposals learn
 _MOST_RIVALS = 12  # each costs two moves a sweep
 
@@ -106,13 +110,15 @@ class JumpSampler:
         return best if share_at_home < 0.1 and len(best.lines) != len(mode.lines) else None
 
     def _learn(self, is_slow: bool) -> None:
-        """Suit the proposals to the chains' past; for slow chains, also to the modes they are in."""
+        """Suit the proposals to the chains' past; for slow chains, also to their present modes."""
         counts = np.argsort(-np.bincount(self.counts.ravel()))[: 2 * is_slow].tolist()
         points = [self._last_point(x, m) for m in counts for x in self._walkers if m in x.counts]
-        visited = [climb(self.mode.problem, point, ROUGH, max_steps=8) for point in points]
+        visited = [climb(self.mode.problem, point, ROUGH, max_steps=4) for point in points]
         if counts and counts[0] != len(self.mode.lines):  # Laplace's favourite is not theirs
             self.rivals.append(self.mode)
-            self.mode = max((x for x in visited if len(x.lines) == counts[0]), key=self.search.merit)
+            self.mode = max(
+                (x for x in visited if len(x.lines) == counts[0]), key=self.search.merit
+            )
         self.rivals = self._among(self.rivals + visited)
         guide = make_guide(self.tables, self.mode, self.rivals, self._walkers)
         for walker in self._walkers:

@@ -19,22 +19,18 @@ class Tables:
     """A model with any number of lines, parameter by parameter; see `describe`."""
 
     def __init__(self, target: Target, log_count_prior: NDArray) -> None:
-        self.model, self.structure, self._log_count_prior = (
-            target.model,
-            target.structure,
-            log_count_prior,
-        )
+        self.model = target.model
+        self.structure = target.structure
+        self._log_count_prior = log_count_prior
         self._solver, self._size = target.parts[0].solver, self.model.n_shared + self.model.per_line
 
     @staticmethod
     def describe(target: Target) -> bool:
         """Whether the graph shows that each coordinate sets one argument and has its own prior."""
         structure, n_shared = target.structure, target.model.n_shared
-        shared, terms, lines = (
-            structure.moves_shared,
-            structure.moves_terms,
-            structure.lines(len(structure.binary)),
-        )
+        shared = structure.moves_shared
+        terms = structure.moves_terms
+        lines = structure.lines(len(structure.binary))
         return bool(
             len(structure.groups(len(shared), "kind")) == 1
             and structure.labellings is None
@@ -69,10 +65,8 @@ class Tables:
 
     def hold_at(self, points: NDArray) -> bool:
         """Whether the tables are as good as the model's own prior at these points."""
-        roles, errors = (
-            self.structure.role_of(np.arange(points.shape[1])),
-            -self.model.own_log_prior(points),
-        )
+        roles = self.structure.role_of(np.arange(points.shape[1]))
+        errors = -self.model.own_log_prior(points)
         for values, role in zip(points.T, roles, strict=True):
             if (axis := self._axes[role]) is None:
                 errors += (
@@ -137,11 +131,9 @@ class Tables:
 
     def points(self, states: NDArray, rng: np.random.Generator) -> NDArray:
         """The model's points at the chain's states."""
-        roles, points, aim = (
-            self.structure.role_of(np.arange(states.shape[1])),
-            np.zeros(states.shape),
-            states.copy(),
-        )
+        roles = self.structure.role_of(np.arange(states.shape[1]))
+        points = np.zeros(states.shape)
+        aim = states.copy()
         for index in np.flatnonzero(self.structure.binary[roles]).tolist():
             signs = np.where(self._rises(roles[index]) == (states[:, index] >= 1), 1, -1)
             points[:, index] = signs * abs(rng.standard_normal(len(states)))
@@ -156,10 +148,8 @@ class Tables:
     @cached_property
     def _places(self) -> list[int | tuple[int, int]]:
         """The argument that each coordinate sets."""
-        shared, fields = (
-            self.structure.moves_shared[: self._size],
-            self.structure.moves_terms[: self._size, 0],
-        )
+        shared = self.structure.moves_shared[: self._size]
+        fields = self.structure.moves_terms[: self._size, 0]
         return [
             int(a.argmax()) if a.any() else (0, int(b.argmax()))
             for a, b in zip(shared, fields, strict=True)
@@ -185,10 +175,8 @@ class Tables:
     def _histogram(self, coordinate: int) -> tuple[NDArray, NDArray]:
         """Cell edges, and the unnormalised log mass of the cell below each."""
         if (axis := self._axes[coordinate]) is None:
-            points, half = (
-                np.tile(self.structure.centre(len(self.structure.binary)), (2, 1)),
-                AXIS_POINTS // 2,
-            )
+            points = np.tile(self.structure.centre(len(self.structure.binary)), (2, 1))
+            half = AXIS_POINTS // 2
             points[:, coordinate] = (-1e-9, 1e-9) if self._rises(coordinate) else (1e-9, -1e-9)
             log_mass = self.model.own_log_prior(points) + np.log(np.sqrt(np.pi / 2) / half)
             return np.linspace(0, 2, AXIS_POINTS), np.append(-np.inf, np.repeat(log_mass, half))

@@ -147,10 +147,8 @@ def _describe_part(
         np.arange(terms.shape[1]) if marginal.line_of_term is None else marginal.line_of_term
     )
     labels = np.array(marginal.line_names or np.arange(line_of_term.max(initial=-1) + 1))
-    coefficients, posterior = (
-        by_block(description, shared[0], drawn.coefficients),
-        PosteriorGroup(target, part, points, shape, labels),
-    )
+    coefficients = by_block(description, shared[0], drawn.coefficients)
+    posterior = PosteriorGroup(target, part, points, shape, labels)
     messages = posterior.add_lines(terms, coefficients[description.lines], line_of_term)
     posterior.add("sigma", drawn.sigma)
     if description.correlated:
@@ -158,10 +156,8 @@ def _describe_part(
     for name in dict.fromkeys(
         x.part for x in description.extras if x.part not in ("baseline", "offset")
     ):
-        blocks, time = (
-            [x for x in description.extras if x.part == name],
-            description.observation.time,
-        )
+        blocks = [x for x in description.extras if x.part == name]
+        time = description.observation.time
         values = np.hstack([coefficients[block] for block in blocks])
         own_phase = np.concatenate(
             [x.signals(shared[0, description.slots[x]], time).own_phase for x in blocks]
@@ -172,10 +168,8 @@ def _describe_part(
 
     signal, orders = signal_group(description, shared, terms, drawn, line_of_term, shape), None
     if size := description.max_order:
-        table, counts = (
-            drawn.cell_probabilities.reshape(-1, size, size).mean(axis=0),
-            np.arange(1, size + 1),
-        )
+        table = drawn.cell_probabilities.reshape(-1, size, size).mean(axis=0)
+        counts = np.arange(1, size + 1)
         orders = xr.DataArray(table, {"n_cos": counts, "n_sin": counts})
         posterior.add("n_cos", drawn.cells // size + 1)
         posterior.add("n_sin", drawn.cells % size + 1)

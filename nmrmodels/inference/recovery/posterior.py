@@ -50,10 +50,8 @@ class PosteriorGroup:
 
     def add_lines(self, terms: NDArray, coefficients: NDArray, line_of_term: NDArray) -> list[str]:
         members = np.eye(self.dataset.sizes["line"])[line_of_term]
-        first, weights = (
-            members.argmax(axis=0) if members.size else np.zeros(0, int),
-            terms[..., slot.WEIGHT],
-        )
+        first = members.argmax(axis=0) if members.size else np.zeros(0, int)
+        weights = terms[..., slot.WEIGHT]
         shares = np.abs(weights) + 1e-300
         shares /= (shares @ members)[:, line_of_term]
         frequency, lead = (shares * terms[..., slot.FREQUENCY]) @ members, terms[:, first]
@@ -64,10 +62,8 @@ class PosteriorGroup:
         amplitude = np.where(tied, factor.real, np.abs(factor)) * (weights @ members)
         phase = lead[..., slot.PHASE] + 2 * np.pi * frequency * lead[..., slot.DELAY]
         phase += np.where(tied, 0, np.angle(factor))
-        twins, settled = (
-            self._has_twins,
-            Settled(amplitude, unwrapped(phase), np.zeros(len(phase), bool), False),
-        )
+        twins = self._has_twins
+        settled = Settled(amplitude, unwrapped(phase), np.zeros(len(phase), bool), False)
         if not self._description.positive:  # else no sign is in doubt
             settled = settle(amplitude, phase, tied, lead[..., slot.DELAY], twins)
 

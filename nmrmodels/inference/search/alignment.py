@@ -33,7 +33,9 @@ def aligned_modes(mode: Mode, count: int, margin: float) -> list[Mode]:
         values = problem.log_density(starts)
         has_twins = phasing.phase is not None and not structure.periods(len(point))[phasing.phase]
         best = np.argsort(-values)[: 3 * count if has_twins else count]
-        modes += climb_each(problem, starts[best[values[best] >= values.max() - margin]], _RIVAL, FINE)
+        modes += climb_each(
+            problem, starts[best[values[best] >= values.max() - margin]], _RIVAL, FINE
+        )
         point = starts[best[0]]
     return modes or [climb(problem, point)]
 
@@ -43,10 +45,8 @@ def _starting_points(mode: Mode, fit: Fit, point: NDArray, phasing: Phasing, cou
     first = own[fit.terms[own, slot.STARTS_LINE] != 0]
     if not len(first):
         return point[None]
-    frequency, angles = (
-        fit.terms[first, slot.FREQUENCY],
-        np.angle(fit.coefficients[first]) + slot.phases(fit.terms[first]),
-    )
+    frequency = fit.terms[first, slot.FREQUENCY]
+    angles = np.angle(fit.coefficients[first]) + slot.phases(fit.terms[first])
     # Overlapping lines have large amplitudes, but uncertain phases.
     weights = np.minimum(fit.energies[first], 4 * mode.term_significance[first])
     is_switch = structure.binary & structure.moves_terms[..., slot.OWN_PHASE].any(axis=1)

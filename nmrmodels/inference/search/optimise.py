@@ -43,10 +43,8 @@ class Problem:
             ]
             parameters.terms[:, np.concatenate([line.terms for line in lines]), slot.WEIGHT] = 0
         if self.absent and structure.couples_lines:
-            idle, parked = (
-                np.concatenate([x.coordinates for x in lines]),
-                np.tile(points, (_PARKING_PLACES, 1, 1)),
-            )
+            idle = np.concatenate([x.coordinates for x in lines])
+            parked = np.tile(points, (_PARKING_PLACES, 1, 1))
             parked[..., idle] = structure.draws[:_PARKING_PLACES, None, idle]
             parameters.log_prior[:] = (
                 self.target.log_prior(np.concatenate(parked)).reshape(len(parked), -1).max(axis=0)
@@ -70,10 +68,8 @@ class Fit:
     """The best amplitudes of every marginal at one point. Arrays run over the terms."""
 
     def __init__(self, target: Target, shared: NDArray, terms: NDArray) -> None:
-        self.terms, self.parts = (
-            terms,
-            [part.solver.fit(*part.of(shared, terms)) for part in target.parts],
-        )
+        self.terms = terms
+        self.parts = [part.solver.fit(*part.of(shared, terms)) for part in target.parts]
         self.coefficients = self.by_term([x.coefficients for x in self.parts])
         self.energies = self.by_term(
             [np.abs(x.coefficients) ** 2 * x.norms / x.variance for x in self.parts]
@@ -235,7 +231,9 @@ def _expand(
         responses.append((response, unit_variances))
 
     # Where two lines coincide Gauss-Newton sees no limit to their moves, and Laplace too much mass.
-    travel = np.abs(slot.poles(terms[1::2]) - slot.poles(terms[2::2])) / (2 * np.pi * fit.half_widths)
+    travel = np.abs(slot.poles(terms[1::2]) - slot.poles(terms[2::2])) / (
+        2 * np.pi * fit.half_widths
+    )
     least = np.hypot(1 / spread, travel.max(axis=1, initial=0) / (2 * step * _REACH)) ** 2
     stiffness = np.abs(np.diag(curvature))  # rounding can turn it where the fit is exact
     step = np.minimum(0.05 / np.sqrt(np.maximum(stiffness, 1e-300)), 0.003 * spread)

@@ -158,10 +158,8 @@ def aim(
             coordinate = line.coordinates[index]
             structure.steer(points, coordinate, term, field, wanted)
             # Out where a bounded prior's transform saturates, no gradient leads back.
-            draws, margin = (
-                structure.draws[:, structure.role_of(coordinate)],
-                1.5 * structure.spread(points.shape[1])[coordinate],
-            )
+            draws = structure.draws[:, structure.role_of(coordinate)]
+            margin = 1.5 * structure.spread(points.shape[1])[coordinate]
             points[:, coordinate] = np.clip(
                 points[:, coordinate], draws.min() - margin, draws.max() + margin
             )

@@ -62,11 +62,9 @@ class Search:
         )
         starts = np.array([part.shared.start for part in target.parts], int)
         switches = self.structure.movers_of(starts + slot.MISSHAPEN)
-        self._switches, self._sizes = (
-            switches[self.structure.binary[switches]],
-            self.structure.movers_of(
-                np.add.outer(starts, [slot.SHAPE_ERROR, slot.SMOOTHNESS]).ravel()
-            ),
+        self._switches = switches[self.structure.binary[switches]]
+        self._sizes = self.structure.movers_of(
+            np.add.outer(starts, [slot.SHAPE_ERROR, slot.SMOOTHNESS]).ravel()
         )
 
     def best(self, start: NDArray | None = None) -> Mode:
@@ -196,10 +194,8 @@ class Search:
     def _rooms(self, mode: Mode, limit: int) -> list[Room]:
         """For each group that can take more lines, room for up to `limit` of them."""
         if self.log_count_prior is not None:
-            limit, stride = (
-                min(limit, len(self.log_count_prior) - 1 - len(mode.lines)),
-                self.target.model.per_line,
-            )
+            limit = min(limit, len(self.log_count_prior) - 1 - len(mode.lines))
+            stride = self.target.model.per_line
             point = np.append(
                 mode.point,
                 self.structure.centre(len(mode.point) + limit * stride)[len(mode.point) :],

@@ -38,10 +38,8 @@ def swapped(mode: Mode) -> list[Mode]:
         )
         if first.group == second.group or not (moves and is_reachable and first.overlaps(second)):
             continue
-        points, problem = (
-            mode.point[None].copy(),
-            mode.problem.without(*pair).including(*dict(moves)),
-        )
+        points = mode.point[None].copy()
+        problem = mode.problem.without(*pair).including(*dict(moves))
         for new, old in moves:
             line, source = mode.lines[new], mode.lines[old]
             frequency = terms[line.terms[:1], slot.FREQUENCY] + centres[old] - centres[new]

@@ -84,10 +84,8 @@ class Patch:
         """For each group: its lines' coordinates, anchored lines first, and where those lie."""
         mode, anchors = self.mode, []
         mean, sd = np.zeros((2, len(mode.point)))
-        mean[self.anchored], sd[self.anchored] = (
-            self.student.mean,
-            np.diag(self.student.scale) ** 0.5,
-        )
+        mean[self.anchored] = self.student.mean
+        sd[self.anchored] = np.diag(self.student.scale) ** 0.5
         sd[mode.structure.periods(len(sd)) > 0] = np.inf  # a twin must not change the match
         for group in mode.structure.groups(len(mode.point)):
             present = [index for index in group if index not in mode.problem.absent]

@@ -63,10 +63,8 @@ def rejuvenate(
     particles: Particles, mover: Mover, step: float, max_moves: int, checkpoint: Callable[[], None]
 ) -> tuple[Particles, float, float]:
     """Move the particles until they have forgotten their start; also tune the `step`."""
-    memory, enough = (
-        np.ones(len(particles.points)),
-        _FORGOTTEN if mover.temperature == 1 else 2 * _FORGOTTEN,
-    )
+    memory = np.ones(len(particles.points))
+    enough = _FORGOTTEN if mover.temperature == 1 else 2 * _FORGOTTEN
     wandering = max(len(patch.wandering) for patch in mover.reference.patches)
     for _ in range(0, max_moves, 4):
         checkpoint()
