@@ -16,13 +16,41 @@ from examples import (
 )
 from reference import log_marginal
 from scipy import stats
-from scipy.special import logsumexp, softmax
+from scipy.special import gammaln, logsumexp, softmax
 
 import nmrmodels as nm
 
 CASES = [(index, phase) for index in range(4) for phase in ("independent", "common")]
 CASES += [(2, "automatic"), (3, "automatic")]
 WRONG_COUNT = "not white", "do not pin down"
+# The stored evidence of two lines in pure noise is 0.2 too low. A seventh of it comes from lines
+# within 1 Hz of each other, which its draws from the prior seldom met.
+UNDERSAMPLED = 0, "independent", 2
+
+
+def log_evidence_of_a_pair(fid, beta=0.01):
+    """Under the reference priors, by importance sampling with half the pairs drawn close."""
+    rng, d, n, log_weights = np.random.default_rng(0), fid.values, fid.size, []
+    for _ in range(100):
+        f = rng.uniform(-500, 500, (2, 10_000))
+        f[1, ::2] = f[0, ::2] + 5 * rng.standard_cauchy(5000)
+        steps = (2j * np.pi * f - rng.lognormal(np.log(20), 1, f.shape)) * float(fid["time"][1])
+        a, b = (np.vander(np.exp(step), n, increasing=True) for step in steps)
+        a, b = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (a, b))
+        overlap, on_a, on_b, diagonal = (
+            np.vecdot(a, b),
+            np.vecdot(a, d),
+            np.vecdot(b, d),
+            1 + beta**2,
+        )
+        determinant = diagonal**2 - abs(overlap) ** 2
+        explained = diagonal * (abs(on_a) ** 2 + abs(on_b) ** 2)
+        explained -= 2 * (on_a.conj() * overlap * on_b).real
+        squares = np.linalg.norm(d) ** 2 - explained / determinant
+        log_l = np.log(beta**4 / determinant / 2) + gammaln(n) - n * np.log(np.pi * squares)
+        over_prior = 0.5 + 500 * stats.cauchy.pdf(f[1] - f[0], scale=5)
+        log_weights.append(np.where(abs(f[1]) < 500, log_l - np.log(over_prior), -np.inf))
+    return logsumexp(log_weights) - np.log(np.size(log_weights))
 
 
 @needs_shared
@@ -31,6 +59,9 @@ def test_sample_matches_brute_force(index, phase):
     fid, case = reference_case(index)
     values = zip(case["log_evidence"][phase], case["standard_error"][phase], strict=True)
     for count, (expected, error) in enumerate(values):
+        if (index, phase, count) == UNDERSAMPLED:
+            stored, expected = expected, log_evidence_of_a_pair(fid)
+            assert expected - stored == pytest.approx(0.2, abs=0.07)
         if error <= 0.1:
             model = nm.lines_model(fid, count, phase=phase, priors=reference_priors(phase))
             result = sample(model, allow=WRONG_COUNT)

@@ -29,6 +29,7 @@ def prompt_interrupt() -> Iterator[None]:
     def interrupt(*_: Any) -> None:
         if deadline.ident is None:
             deadline.start()
+            sys.unraisablehook = lambda _: None  # half-built objects complain as they are freed
         raise KeyboardInterrupt
 
     signal.signal(signal.SIGINT, interrupt)
