@@ -33,6 +33,8 @@ from .results.checks import FitWarning as FitWarning
 from .results.comparison import compare as compare
 from .results.layout import load as load
 from .results.layout import select as select
+from .results.multiplets.table import multiplet_text as multiplet_text
+from .results.multiplets.table import multiplets as multiplets
 from .results.pointwise import compute_log_likelihood as compute_log_likelihood
 from .results.pointwise import sample_posterior_predictive as sample_posterior_predictive
 from .results.prediction import predict as predict

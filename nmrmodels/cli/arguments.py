@@ -28,6 +28,7 @@ _KEYWORDS = {
         "amplitudes",
     ],
     "command": ["solvent", "max_lines", "max_order", "expected_decay"],
+    "multiplets": ["unit", "reference"],
     "sampling": ["draws", "chains", "cores", "random_seed", "progressbar"],
 }
 _WINDOW: dict[str, Any] = {"type": values.window, "metavar": "LOW:HIGH"}
@@ -109,6 +110,10 @@ def _add_output(add: Callable[..., Any]) -> None:
     add("--csv", type=Path, metavar="FILE", help="save the table")
     add("--netcdf", type=Path, metavar="FILE", help="save the result of a single FID")
     add("--png", type=Path, metavar="FILE", help="save a figure")
+    add("--relative-to", type=values.standard, metavar="PLACE[=N]",
+        help="list multiplets, with the area at this place or window counting N")  # fmt: skip
+    add("--reference", type=values.reference, metavar="FOUND=TRUE",
+        help="list multiplets, with the one found at this shift moved to that")  # fmt: skip
     add("--overwrite", action="store_true", help="replace those files if they exist")
     add("--output", type=Path, metavar="FOLDER", help="save each trace's result; a rerun resumes")
     add("--unsigned", action="store_true", help="do not compare signs across a series")

@@ -13,7 +13,7 @@ import xarray as xr
 from nmrmodels.cli.arguments import given
 from nmrmodels.cli.destinations import refuse_existing
 from nmrmodels.cli.files import write_csv, write_result_figure, write_series_figure
-from nmrmodels.cli.report import print_result, print_series
+from nmrmodels.cli.report import print_multiplets, print_result, print_series
 from nmrmodels.cli.settings import model_builder, model_options
 from nmrmodels.inference.find import find_resonances
 from nmrmodels.inference.sampling import sample
@@ -22,6 +22,7 @@ from nmrmodels.inference.series.fitting import fit_series
 from nmrmodels.inference.series.table import line_table
 from nmrmodels.io import read
 from nmrmodels.results.checks import FitWarning
+from nmrmodels.results.multiplets.table import multiplets
 
 
 def analyse(arguments: Namespace) -> int:
@@ -51,6 +52,10 @@ def _analyse_one(
         _save(arguments, "netcdf", partial(result.to_netcdf, engine="h5netcdf"))
         _save(arguments, "csv", partial(write_csv, line_table(result)))
         _save(arguments, "png", partial(write_result_figure, result))
+        is_whole_proton = fid.attrs.get("nucleus") == "1H" and not arguments.region
+        if arguments.relative_to or arguments.reference or (build is None and is_whole_proton):
+            choices = given(arguments, "multiplets") | (arguments.relative_to or {})
+            print_multiplets(multiplets(result, **choices))
     finally:
         print_result(result)
     return 0
@@ -61,6 +66,8 @@ def _analyse_series(
 ) -> int:
     if arguments.netcdf:
         raise ValueError("--netcdf saves one result; for a series use --output FOLDER alone")
+    if arguments.relative_to or arguments.reference:
+        raise ValueError("--relative-to and --reference work on a single FID, not on a series")
     keywords = options | given(arguments, "sampling")
     series = fit_series(
         fids, build, output=arguments.output, signed=not arguments.unsigned, **keywords

@@ -9,6 +9,7 @@ import xarray as xr
 from nmrmodels.inference.series.fitting import SeriesResult
 from nmrmodels.results.comparison import compare
 from nmrmodels.results.layout import notes_of, warnings_of
+from nmrmodels.results.multiplets.table import multiplet_text
 from nmrmodels.results.tables import summary
 
 _WORTH_SHOWING = 0.001
@@ -31,6 +32,14 @@ def print_result(result: xr.DataTree) -> None:
     print(f"log evidence = {evidence['log_evidence']:.2f} ± {evidence['log_evidence_se']:.2f}")
     print(f"seed = {result.attrs['random_seed']}", flush=True)
     _print_messages(result, "")
+
+
+def print_multiplets(table: pd.DataFrame) -> None:
+    couplings = [", ".join(map(with_error, *pair)) for pair in table[["J", "J_sd"]].values]
+    shown = table.assign(J=couplings).drop(columns=["J_sd", "ppm_low", "ppm_high"])
+    print(_as_text(shown[::-1]), end="\n\n")
+    if len(table) and "mhz" in table.attrs:
+        print(multiplet_text(table), end="\n\n")
 
 
 def print_series(series: SeriesResult) -> None:

@@ -53,6 +53,19 @@ def prior(text: str) -> Prior:
     return Prior(match[1], match[2], _numbers(match[4] or match[3]))
 
 
+def standard(text: str) -> dict[str, float | tuple[float, float]]:
+    """``PLACE[=NUCLEI]``, where the place is a number or a window"""
+    place, _, nuclei = text.partition("=")
+    where = window(place) if ":" in place else float(place)
+    return {"relative_to": where, "nuclei": float(nuclei or 1)}
+
+
+def reference(text: str) -> tuple[float, float]:
+    """``FOUND=TRUE``"""
+    found, true = map(float, text.split("="))
+    return found, true
+
+
 def shape_error(text: str) -> float | str:
     """``SHARE`` or ``auto``"""
     return text if text == "auto" else float(text)

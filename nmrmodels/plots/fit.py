@@ -1,6 +1,7 @@
 """The figure of a fit."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
@@ -10,12 +11,19 @@ from nmrmodels.plots import canvas
 from nmrmodels.plots.fitted import FittedSpectrum, fitted_spectra
 from nmrmodels.plots.gaps import close_gaps
 from nmrmodels.results.layout import observed_fid, regions_of
+from nmrmodels.results.multiplets.table import multiplets as multiplets_of
 
 _FAINTEST_TAIL = 0.005  # of a line's height
+_LABELS_ACROSS = 50  # as many upright labels as fit side by side
 
 
 def plot_fit(
-    result: xr.DataTree, window: Window | None = None, *, unit: str = "Hz", ax: Axes | None = None
+    result: xr.DataTree,
+    window: Window | None = None,
+    *,
+    unit: str = "Hz",
+    multiplets: bool | pd.DataFrame = False,
+    ax: Axes | None = None,
 ) -> Axes:
     """The absorption spectrum, the model with its 95% band, the single lines and the residual.
 
@@ -26,6 +34,9 @@ def plot_fit(
     ----------
     window, unit
         The part to show, in ``"Hz"`` or ``"ppm"``. The axis is in ppm wherever that is known.
+    multiplets
+        Label each multiplet with its pattern and area. A table from `nm.multiplets`, or some of
+        its rows, gives relative areas. Where labels would collide, the larger multiplet has one.
     ax
         The axes to draw on; by default those of a new figure.
     """
@@ -57,7 +68,12 @@ def plot_fit(
     ax.plot(x, residual + shift, color=canvas.MUTED, linewidth=0.7, label="residual")
     canvas.frame_spectrum(ax, (hertz[0], hertz[-1]), fid)
     close_gaps(ax, canvas.to_axis(np.array([each.frequency[[0, -1]] for each in spectra]), fid))
-    _name_lines(ax, spectra, fid)
+    if multiplets is False:
+        labels = [pair for spectrum in spectra for pair in spectrum.named_lines()]
+    else:
+        table = multiplets_of(result) if multiplets is True else multiplets
+        labels = _multiplet_labels(ax, table, fid)
+    _write_labels(ax, spectra, labels, fid)
     canvas.add_legend(ax)
     return ax
 
@@ -91,13 +107,31 @@ def _draw_lines(ax: Axes, spectra: list[FittedSpectrum], fid: xr.DataArray) -> f
     return lowest
 
 
-def _name_lines(ax: Axes, spectra: list[FittedSpectrum], fid: xr.DataArray) -> None:
-    """Write names upwards from above their lines, and make room for them."""
+def _multiplet_labels(ax: Axes, table: pd.DataFrame, fid: xr.DataArray) -> list[tuple[str, float]]:
+    """From the largest area down, those labels that have room."""
+    to_axes = ax.transData + ax.transAxes.inverted()
+    labels, taken = [], [np.inf]
+    for _, row in table.sort_values("area", key=np.abs, ascending=False).iterrows():
+        place = to_axes.transform((canvas.to_axis(row["frequency"], fid), 0))[0]
+        if np.abs(np.subtract(taken, place)).min() > 1 / _LABELS_ACROSS:
+            taken.append(place)
+            area = format(row["area"], ".2f" if table.attrs.get("is_relative") else ".3g")
+            labels.append((f"{row['pattern']}, {area}", row["frequency"]))
+    return labels
+
+
+def _write_labels(
+    ax: Axes, spectra: list[FittedSpectrum], labels: list[tuple[str, float]], fid: xr.DataArray
+) -> None:
+    """Write labels upwards from above the data at their frequencies, and make room for them."""
     bottom, top = ax.get_ylim()
     height = ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi * 72  # in points
     for spectrum in spectra:
         reach = len(spectrum.frequency) // 100  # a name is about this wide on either side
-        for name, index in spectrum.named_lines().items():
+        for name, centre in labels:
+            if not spectrum.frequency[0] <= centre <= spectrum.frequency[-1]:
+                continue
+            index = int(np.searchsorted(spectrum.frequency, centre))
             peak = max(spectrum.data[max(index - reach, 0) : index + reach + 1].max(), 0)
             text = ax.annotate(
                 name,

@@ -76,14 +76,11 @@ class FittedSpectrum:
             total = np.sum([self._line_fids(index, alone).sum(axis=0) for index in chunks], axis=0)
             yield self._absorption(total / _DRAWS_OF_A_LINE, self._whole_time)
 
-    def named_lines(self) -> dict[str, int]:
-        """Where in `frequency` the lines lie that have a name and are within the limits."""
+    def named_lines(self) -> list[tuple[str, float]]:
+        """The lines that have a name, with their frequencies."""
         centres = np.median(line_draws(self._posterior, "frequency"), axis=0)
-        return {
-            label: int(np.searchsorted(self.frequency, centre))
-            for label, centre in zip(self._posterior["line"].values.tolist(), centres, strict=True)
-            if isinstance(label, str) and self.frequency[0] <= centre <= self.frequency[-1]
-        }
+        pairs = zip(self._posterior["line"].values.tolist(), centres, strict=True)
+        return [(label, centre) for label, centre in pairs if isinstance(label, str)]
 
     def _line_fids(self, index: NDArray, lines: NDArray | None = None) -> NDArray:
         parts = ["lines", "shape_error"] if lines is None else ["lines"]

@@ -1,5 +1,7 @@
 """Tables of lines, and areas."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -66,20 +68,34 @@ def integrate(result: xr.DataTree, window: Window, unit: str = "Hz") -> xr.DataA
     if its centre is in the window.
     """
     low, high = to_hertz(window, observed_fid(result), unit)
+
+    def inside(posterior: xr.Dataset) -> NDArray:
+        frequency = line_draws(posterior, "frequency")
+        return line_draws(posterior, "amplitude") * ((low <= frequency) & (frequency < high))
+
     coords = [(dim, result["posterior"].coords[dim].values) for dim in ("chain", "draw")]
-    total = xr.DataArray(0.0, coords)
+    total = np.hstack(mixed_counts(result, inside)).sum(axis=1)
+    return xr.DataArray(total.reshape(len(coords[0][1]), -1), coords, name="area")
+
+
+def mixed_counts(result: xr.DataTree, read: Callable[[xr.Dataset], NDArray]) -> list[NDArray]:
+    """For each region, what `read` gives over (draw, line, ...), mixed over the probable counts.
+
+    Smaller counts are padded with zeros. Every call mixes alike, which keeps the draws paired.
+    """
+    size, regions = result["posterior"].sizes["chain"] * result["posterior"].sizes["draw"], []
     for seed, region in enumerate(regions_of(result)):
-        areas = []
-        for posterior, share in orders_of(region).values():
-            frequency = line_draws(posterior, "frequency")
-            inside = (low <= frequency) & (frequency < high)
-            area = (line_draws(posterior, "amplitude") * inside).sum(axis=1)
-            areas.append(area[spread_evenly(len(area), int(np.ceil(share * total.size)))])
-        mixed = np.concatenate(areas)
-        if len(areas) > 1:  # the same shuffle for every window keeps their draws paired
-            mixed = np.random.default_rng(seed).permutation(mixed)
-        total = total + mixed[: total.size].reshape(total.shape)
-    return total.rename("area")
+        orders, parts = orders_of(region), []
+        for count, (posterior, share) in orders.items():
+            values = read(posterior)
+            values = values[spread_evenly(len(values), int(np.ceil(share * size)))]
+            padding = [(0, 0), (0, max(orders) - count), *[(0, 0)] * (values.ndim - 2)]
+            parts.append(np.pad(values, padding))
+        mixed = np.concatenate(parts)
+        regions.append(
+            (np.random.default_rng(seed).permutation(mixed) if parts[1:] else mixed)[:size]
+        )
+    return regions
 
 
 def flat(variable: xr.DataArray) -> NDArray:

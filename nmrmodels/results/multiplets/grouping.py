@@ -1,0 +1,202 @@
+"""Which lines belong to one multiplet. Where in doubt they stay together, with no pattern."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.fid import Window
+from nmrmodels.results.multiplets.draws import LineDraws
+from nmrmodels.results.multiplets.patterns import RESOLVED, Pattern, Shape
+from nmrmodels.results.multiplets.satellites import copies, flanks
+from nmrmodels.results.tables import spread_evenly
+
+_LOWEST = 0.025  # of the tallest line's height: a nonet's second line is in, and a satellite out
+_UNLIKE = 4.0  # the ratio of widths beyond which two lines are not of one multiplet
+_DOMINANT = 2.5  # times the next height; in a first-order pattern no line exceeds 2
+_BROAD = 3.5  # Hz: wider lines resolve no vicinal coupling, so distinct ones are distinct signals
+_APART = 1.2  # times its largest coupling: a pattern this far from the other lines stands alone
+_PART_MISFIT = 0.6  # of what a whole cluster may have, as among its many parts some fit by chance
+_PARTNER = 0.05  # of a group's area: a weaker line is too weak to be coupled to it
+_MOST_INTERLEAVED = 12  # peaks; among more, some pattern is always found by chance
+_DRAWS = 300  # give a standard deviation to 4%
+_LONGEST = 4.0  # time constants of a broadened line, which hold all but 0.03% of its energy
+
+Peaks = tuple[tuple[int, ...], ...]  # the lines of each resolved peak, in order of frequency
+
+
+@dataclass(frozen=True)
+class Group:
+    """Lines, and draws of their centre, width and couplings. With no pattern the width is NaN."""
+
+    lines: NDArray
+    name: str
+    centre: NDArray
+    width: NDArray
+    couplings: NDArray
+
+
+def group_lines(
+    draws: LineDraws, largest_coupling: float, bands: list[Window]
+) -> list[tuple[Group, NDArray]]:
+    """Each multiplet, in order of frequency, with draws of its area.
+
+    They are formed from the tallest line down, of the like lines that couplings could tie to it.
+    """
+    area = draws.area
+    height, is_free, groups = np.abs(area) / draws.width, area != 0, []
+    while is_free.any():
+        seed = int(np.argmax(height * is_free))
+        is_like = is_free & (area * area[seed] > 0) & (height >= _LOWEST * height[seed])
+        is_like &= np.abs(np.log(draws.width / draws.width[seed])) < np.log(_UNLIKE)
+        lines = np.flatnonzero(is_like)
+        reach = np.maximum(largest_coupling, _unresolved(draws.width[lines]))
+        runs = np.split(lines, 1 + np.flatnonzero(np.diff(draws.frequency[lines]) > reach))
+        cluster = _Cluster(draws, next(x for x in runs if seed in x), largest_coupling, bands)
+        found = cluster.groups(cluster.peaks)
+        is_free[np.hstack([group.lines for group in found])] = False
+        for group in found:
+            is_free[near := flanks(draws, group.lines, np.flatnonzero(is_free))] = False
+            far = copies(draws, group.lines, np.flatnonzero(is_free), cluster.edges)
+            is_free[far] = False
+            groups.append((group, draws.areas[:, [*group.lines, *near, *far]].sum(axis=1)))
+    return sorted(groups, key=lambda pair: pair[0].centre.mean())
+
+
+def _unresolved(width: NDArray) -> NDArray:
+    """The largest gap at which each line and the next show no dip."""
+    return RESOLVED * (width[1:] + width[:-1]) / 2
+
+
+class _Cluster:
+    def __init__(
+        self, draws: LineDraws, lines: NDArray, largest_coupling: float, bands: list[Window]
+    ) -> None:
+        self.draws, self.largest_coupling = draws, largest_coupling
+        self.area = np.abs(draws.area)
+        frequency, width = draws.frequency[lines], draws.width[lines]
+        runs = np.split(lines, 1 + np.flatnonzero(np.diff(frequency) > _unresolved(width)))
+        self.peaks: Peaks = tuple(tuple(run.tolist()) for run in runs)
+        self.carrier = frequency[[0, -1]].mean()
+        self.edges = next((x for x in bands if x[0] <= self.carrier <= x[1]), (-np.inf, np.inf))
+        self.width = float(np.exp(np.average(np.log(width), weights=self.area[lines])))
+        dwell = 0.5 / (np.ptp(frequency) + 20 * self.width)
+        self.time = np.arange(dwell / 2, _LONGEST / (2 * np.pi * self.width), dwell)
+        self.kept = spread_evenly(len(draws.owner), min(_DRAWS, len(draws.owner)))
+        # Broadening makes the misfit one of areas and places, and forgives unequal widths.
+        fading = np.exp(-np.pi * self.width * self.time)
+        self.signals = {
+            line: draws.signal(line, self.kept, self.time, self.carrier) * fading for line in lines
+        }
+        self.pattern = cache(self._pattern)
+
+    def groups(self, peaks: Peaks) -> list[Group]:
+        """Groups for some of these peaks, at least one. The rest are looked at again later."""
+        if len(peaks) == 1:
+            return [self._group(peaks, self.pattern(peaks))]
+        pattern = self.pattern(peaks)
+        if (explained := self._explained(peaks, pattern) if pattern else ()) == peaks:
+            return [self._group(peaks, pattern)]
+        if both := self._as_coupled_pair(peaks) or self._as_two(peaks):
+            return both
+        if explained:
+            return self.groups(explained)
+        gaps = np.diff([self._place(peak) for peak in peaks])
+        cut = 1 + int(np.argmax(gaps))
+        for side in (peaks[:cut], peaks[cut:]):
+            if (own := self._split(side)) and gaps.max() > _APART * own.couplings.max():
+                return [self._group(side, own)]
+        heights = np.array([sum(self.area[list(x)] / self.draws.width[list(x)]) for x in peaks])
+        tallest = int(np.argmax(heights))
+        is_dominant = heights[tallest] > _DOMINANT * np.sort(heights)[-2]
+        if self.width > _BROAD or len(peaks) == 2 or (is_dominant and not self._is_even(peaks)):
+            return self.groups(peaks[tallest : tallest + 1])
+        return [self._group(peaks, None)]
+
+    def _as_coupled_pair(self, peaks: Peaks) -> list[Group]:
+        """Two patterns side by side that share a coupling, and so may lean on each other."""
+        for cut in range(2, len(peaks) - 1):
+            sides = peaks[:cut], peaks[cut:]
+            if (first := self._split(sides[0], True)) and (second := self._split(sides[1], True)):
+                gaps = np.abs(first.couplings[:, None] - second.couplings)
+                if gaps[0].min() < self.width / 2 and gaps[:, 0].min() < self.width / 2:
+                    return [self._group(sides[0], first), self._group(sides[1], second)]
+        return []
+
+    def _as_two(self, peaks: Peaks) -> list[Group]:
+        """Two unrelated patterns, side by side or else interleaved."""
+        parts = [peaks[:cut] for cut in range(2, len(peaks) - 1)]
+        for size in range(2, 5) if len(peaks) <= _MOST_INTERLEAVED else ():
+            parts += combinations(peaks, size)
+        for part in parts:
+            rest = tuple(peak for peak in peaks if peak not in part)
+            is_possible = len(rest) > 1 and self._is_even(part) and self._is_even(rest)
+            if is_possible and (first := self._split(part)) and (second := self._split(rest)):
+                return [self._group(part, first), self._group(rest, second)]
+        return []
+
+    def _split(self, peaks: Peaks, leans_inward: bool = False) -> Pattern | None:
+        """The pattern, with a coupling, that has just these peaks."""
+        if len(peaks) < 2 or not self._is_even(peaks):
+            return None
+        pattern = self.pattern(peaks, leans_inward)
+        if not (pattern and pattern.spins and pattern.misfit < _PART_MISFIT):
+            return None
+        return pattern if self._explained(peaks, pattern) == peaks else None
+
+    def _is_even(self, peaks: Peaks) -> bool:
+        """Whether the peaks are their own mirror image, but for roofing."""
+        places = np.array([self._place(peak) for peak in peaks])
+        areas = np.array([self.area[list(peak)].sum() for peak in peaks])
+        return bool(np.ptp(places + places[::-1]) < self.width and (areas < 5 * areas[::-1]).all())
+
+    def _place(self, peak: tuple[int, ...]) -> float:
+        return np.average(self.draws.frequency[list(peak)], weights=self.area[list(peak)])
+
+    def _explained(self, peaks: Peaks, pattern: Pattern) -> Peaks:
+        """Without the peaks where the pattern has no line, which are small enough to pass."""
+        lines = self.carrier + pattern.frequencies
+        reach = max(self.width, pattern.parameters[2] - self.width)
+        return tuple(peak for peak in peaks if np.abs(lines - self._place(peak)).min() < reach)
+
+    def _pattern(self, peaks: Peaks, leans_inward: bool = False) -> Pattern | None:
+        return self._shape(peaks, leans_inward).best_pattern(self.largest_coupling)
+
+    def _shape(self, peaks: Peaks, leans_inward: bool = False) -> Shape:
+        """Any two lines pass for a steep doublet, so only on request may the cluster roof it."""
+        lines, frequency = np.concatenate(peaks), self.draws.frequency
+        total = self.draws.areas[self.kept][:, lines].sum(axis=1).mean()
+        low, high = frequency[lines[[0, -1]]]
+        is_partner = self.area > _PARTNER * abs(total)
+        is_partner[np.concatenate(self.peaks)] &= leans_inward
+        others = np.append(frequency[is_partner], self.edges)
+        below, above = others[others < low].max(initial=-np.inf), others[others > high]
+        return Shape(
+            frequency[lines] - self.carrier,
+            self.area[lines],
+            self.width,
+            self.time,
+            np.sum([self.signals[line] for line in lines], axis=0) / (total or 1),
+            ((low + high) / 2 - below, above.min(initial=np.inf) - (low + high) / 2),
+        )
+
+    def _group(self, peaks: Peaks, pattern: Pattern | None) -> Group:
+        lines = np.concatenate(peaks)
+        if pattern is not None and len(lines) > 1:
+            values = self._shape(peaks).parameter_draws(pattern)
+            couplings = values[:, 3 : 3 + len(pattern.spins)]
+            centre, width = self.carrier + values[:, 1], values[:, 2] - self.width
+            return Group(lines, pattern.name, centre, width, couplings)
+        draws = self.draws
+        weights = np.abs(draws.drawn_amplitude) * np.isin(draws.owner, lines)
+        present = weights.any(axis=1)
+        centre, width = (
+            np.average(x[present], axis=1, weights=weights[present])
+            for x in (draws.drawn_frequency, draws.drawn_width)
+        )
+        name = "s" if len(lines) == 1 else "m"
+        return Group(
+            lines, name, centre, width if name == "s" else np.nan * width, np.zeros((1, 0))
+        )

@@ -1,0 +1,86 @@
+"""Small lines that are part of a multiplet's area: its own foot, its satellites and sidebands."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.fid import Window
+from nmrmodels.results.multiplets.draws import LineDraws
+
+_FLANK_HEIGHT, _FLANK_WIDTHS = 0.05, 3.0  # a line this low and this near is a peak's own shape
+_FOOT_SHARE = 0.3  # of the area: a broad line under a peak that has more is a signal of its own
+_SATELLITE_OFFSETS = (55.0, 130.0)  # Hz, half of the one-bond couplings from alkanes to alkynes
+# Shares of the area. A ¹³C satellite has 0.55%, and spinning sidebands reach a few percent.
+_LONE_SHARES, _PAIRED_SHARES = (0.002, 0.009), (0.0005, 0.05)
+_SCATTER = 3.0  # the factor by which a copy's lines, or its mirror image, may be out in area
+_COMPLETE = 0.7  # of the area, whose lines a copy must show; a triplet's centre has 0.5
+_ISOTOPE_SHIFT = 3.0  # Hz by which satellites lie off centre, up to the highest fields
+_FAINT = 8.0  # standard deviations; the mirror image of a fainter line may be lost in the noise
+
+
+def flanks(draws: LineDraws, lines: NDArray, free: NDArray) -> NDArray:
+    """Those of the `free` lines that only refine the shape of `lines`."""
+    frequency, width, area = draws.frequency, draws.width, np.abs(draws.area)
+    gaps, height = np.abs(frequency[free, None] - frequency[lines]), area / width
+    is_flank = (gaps < _FLANK_WIDTHS * width[lines]) & (width[free, None] < 4 * width[lines])
+    is_flank &= height[free, None] < _FLANK_HEIGHT * height[lines]
+    is_foot = (gaps < width[free, None] / 2) & (width[free, None] > 2 * width[lines])
+    is_foot &= area[free, None] < _FOOT_SHARE * area[lines].sum()
+    return free[(is_flank | is_foot).any(axis=1)]
+
+
+def copies(draws: LineDraws, lines: NDArray, free: NDArray, band: Window) -> NDArray:
+    """Those of the `free` lines that are small copies of `lines` on both sides of them.
+
+    A ¹³C satellite also counts alone, where its mirror image could not be seen.
+    """
+    frequency, area = draws.frequency, np.abs(draws.area)
+    centre, total = np.average(frequency[lines], weights=area[lines]), area[lines].sum()
+    reach = max(np.median(draws.width[lines]), _ISOTOPE_SHIFT / 2)
+    is_small = area[free] < _PAIRED_SHARES[1] * total
+    is_near = np.abs(frequency[free] - centre) < _SATELLITE_OFFSETS[1] + np.ptp(frequency[lines])
+    left, taken = free[is_small & is_near], [np.zeros(0, int)]
+
+    def profile(at: NDArray) -> NDArray:
+        return np.exp(-2 * ((at[..., None] - frequency[lines]) / reach) ** 2) @ area[lines]
+
+    least = _FAINT * draws.areas.std(axis=0)
+    norm = profile(frequency[lines]) @ area[lines]
+    while len(left):
+        offsets = frequency[left] - frequency[lines[np.argmax(profile(frequency[lines]))]]
+        under = profile(frequency[left] - offsets[:, None])  # over (offset, small line)
+        shares = under @ area[left] / norm
+        belongs = area[left] < _SCATTER * shares[:, None] * under
+        is_copy = belongs.any(axis=1) & (np.abs(offsets) < _SATELLITE_OFFSETS[1])
+        is_rival = np.abs(offsets[:, None] - offsets) < np.ptp(frequency[lines]) + reach
+        is_copy &= shares >= (is_rival * shares).max(axis=1)  # the best alignment of these lines
+        places = frequency[lines] + offsets[:, None]
+        is_there = (np.abs(places[..., None] - frequency[left]) < reach).any(axis=2)
+        is_there |= ~_between(places, band) | (
+            2 * shares[:, None] * area[lines] < least[left, None]
+        )
+        is_copy &= is_there @ area[lines] > _COMPLETE * total
+
+        is_twin = np.abs(offsets[:, None] + offsets) < 2 * _ISOTOPE_SHIFT
+        is_twin &= (offsets[:, None] * offsets < 0) & (shares[:, None] < _SCATTER * shares)
+        is_twin &= is_copy & _between(shares, _PAIRED_SHARES)
+        sizes = (is_twin & is_twin.T) * (shares[:, None] + shares)
+
+        images = centre - offsets
+        gaps = np.abs(images[:, None] - frequency) - np.ptp(frequency[lines]) / 2
+        is_hidden = ((gaps < _FLANK_WIDTHS * draws.width) & (area > shares[:, None] * total)).any(1)
+        is_hidden |= ~_between(images, band) | (area[left] < least[left])
+        is_lone = is_copy & is_hidden & _between(shares, _LONE_SHARES)
+        is_lone &= np.abs(offsets) > _SATELLITE_OFFSETS[0]
+        if sizes.any():
+            chosen = belongs[list(np.unravel_index(np.argmax(sizes), sizes.shape))].any(axis=0)
+        elif is_lone.any():
+            chosen = belongs[np.argmax(shares * is_lone)]
+        else:
+            break
+        taken.append(left[chosen])
+        left = left[~chosen]
+    return np.concatenate(taken)
+
+
+def _between(values: NDArray, limits: Window) -> NDArray:
+    return (limits[0] <= values) & (values <= limits[1])
