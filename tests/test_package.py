@@ -16,6 +16,7 @@ LAYERS = [
     {"components", "distributions", "priors", "measurement", "potential"},
     {"models"},
     {"results"},
+    {"spectrum"},
     {"inference"},
     {"plots", "cli", "__main__", "__init__"},
 ]

@@ -104,6 +104,11 @@ class Chains:
             future.add_done_callback(lambda _: self._progress.advance(self._task))
         return [future.result() for future in futures]
 
+    def report(self, label: str) -> None:
+        """Show what a search on the calling thread has found."""
+        self.checkpoint()
+        self._progress.update(self._task, description=label)
+
     def checkpoint(self) -> None:
         """End the calling chain if the fit was interrupted."""
         if self._stopped.is_set():

@@ -29,19 +29,22 @@ from nmrmodels.models.solvent import solvent_model
 from nmrmodels.priors import log_prior_of_counts
 from nmrmodels.results.checks import announce
 from nmrmodels.results.layout import add_notes
+from nmrmodels.spectrum.analysis import MOST_LINES, analyse
 
+_USUAL_MAX_LINES = 100  # the exact sampler takes minutes for more
 _WORTH_KEEPING = 0.005  # the probability above which a count's draws are stored
 _NOTABLE = 0.05  # a probability, or an error in one, that the user should hear of
 
 
 def find_resonances(
     fid: xr.DataArray,
-    max_lines: int = 100,
+    max_lines: int | None = None,
     *,
     solvent: Window | None = None,
     region: Window | Sequence[Window] | Literal["auto"] | None = None,
     shape_error: float | Literal["auto"] = "auto",
     noise: Noise | Literal["auto"] = "auto",
+    max_seconds: float = 600.0,
     draws: int = 500,
     chains: int = 4,
     cores: int | None = None,
@@ -51,10 +54,15 @@ def find_resonances(
 ) -> xr.DataTree:
     """The probability of each number of lines, and the lines themselves. It needs no tuning.
 
+    An ordinary spectrum, with strong peaks that are not exact Lorentzians, is fitted as a whole
+    in a Gaussian approximation, and the result says so. Any of the model's options below, other
+    than ``unit``, has its model sampled exactly instead.
+
     Parameters
     ----------
     max_lines
         The search goes on until more lines are improbable, and warns if it reaches this limit.
+        By default that is 100, and 1500 for a whole spectrum.
     solvent
         The window of a solvent, which is then modelled as in `solvent_model`.
     region
@@ -66,6 +74,8 @@ def find_resonances(
     noise
         By default apodised and coloured noise are recognised, and ``attrs["notes"]`` says what
         was assumed. ``Noise()`` insists on white noise.
+    max_seconds
+        After this long, a whole spectrum's search ends with its best lines so far, and a warning.
     draws, chains, cores, random_seed, progressbar
         As for `sample`.
     **options
@@ -77,14 +87,26 @@ def find_resonances(
     xarray.DataTree
         ``order`` holds P(m), and ``posterior`` the most probable count. `select` gives others.
     """
+    whole = {
+        "max_lines": MOST_LINES if max_lines is None else max_lines,
+        "max_seconds": max_seconds,
+    }
+    max_lines = _USUAL_MAX_LINES if max_lines is None else max_lines
+    if not (isinstance(max_seconds, int | float | np.number) and max_seconds >= 0):
+        raise ValueError(f"max_seconds must be a number of seconds, not {max_seconds!r}")
     if not isinstance(max_lines, int | np.integer) or not 0 <= max_lines <= MAX_LINES:
         raise ValueError(f"max_lines must be a count from 0 to {MAX_LINES}, not {max_lines!r}")
     fid, notes = single_trace(fid), list[str]()
     if is_recognised := isinstance(noise, str) and noise == "auto":
         fid, notes = without_zero_filling(fid)
+    is_plain = is_recognised and solvent is None and region is None and set(options) <= {"unit"}
+    is_plain &= isinstance(shape_error, str) and shape_error == "auto"
     options |= {"shape_error": shape_error} | ({} if is_recognised else {"noise": noise})
     windows = several_regions(fid, region, options.get("unit", "Hz"))
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
+        whole |= {"draws": pool.draws, "chains": pool.count}
+        if is_plain and (result := analyse(fid, whole, pool.seed, pool.report)) is not None:
+            return announce(add_notes(result, notes))
         if windows is None:
             result = _find(fid, max_lines, solvent, {**options, "region": region}, pool)
         else:

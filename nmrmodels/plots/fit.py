@@ -90,7 +90,7 @@ def _data_label(result: xr.DataTree) -> str:
         signal = region["signal"].to_dataset()
         removed |= {"solvent"} if "solvent_weight" in signal else set()
         removed |= set(signal["function_kind"].values) if "function" in signal else set()
-    return " − ".join(["data", *sorted(removed - {"basis"})])
+    return " − ".join(["data", *sorted(removed - {"basis", "shape_error"})])
 
 
 def _draw_lines(ax: Axes, spectra: list[FittedSpectrum], fid: xr.DataArray) -> float:

@@ -15,7 +15,7 @@ from nmrmodels.results.layout import observed_fid, regions_of, settings_of
 from nmrmodels.results.prediction import model_fids
 from nmrmodels.results.tables import line_draws, spread_evenly
 
-_DRAWS, _DRAWS_OF_A_LINE = 200, 50
+_DRAWS, _DRAWS_OF_A_LINE, _DRAWS_OF_ALL_LINES = 200, 50, 1000
 _VALUES_PER_CHUNK = 1_000_000
 _SAMPLED = ["function", "function_weight", "basis", "bin", "sample", "function_kind"]
 
@@ -34,6 +34,11 @@ class FittedSpectrum:
         self._phasing = phasing_of_fit(self._posterior, self._fid)
         self.frequency = frequency_grid(self._time, limits)
 
+        # These parts of the model are known at the sample times alone.
+        kinds = {*self._signal.data_vars, *np.array(self._signal.get("function_kind", ()))}
+        self._sampled_parts = kinds & {"basis", "shape_error"}
+        self._sampled = self._signal.drop_vars("departure_weight", errors="ignore")
+
         dwell, delay = dwell_time(self._time), self._phasing.delay
         count = max(round((self._time[-1] + delay) / dwell) + 1, len(self._time))
         self._whole_time = dwell * np.arange(count) - delay
@@ -44,11 +49,9 @@ class FittedSpectrum:
         spectra = []
         for index in self._chunks(_DRAWS):
             spectra.append(self._absorption(self._line_fids(index), self._whole_time))
-            if "basis" in self._signal or "basis" in self._signal.get(
-                "function_kind", ()
-            ):  # known at the sample times alone
-                basis = model_fids(self._signal, self._time, index, ["basis"])
-                spectra[-1] += self._absorption(basis, self._time)
+            if self._sampled_parts:
+                values = model_fids(self._sampled, self._time, index, self._sampled_parts)
+                spectra[-1] += self._absorption(values, self._time)
         return np.vstack(spectra)
 
     @cached_property
@@ -59,7 +62,7 @@ class FittedSpectrum:
     def residual(self) -> NDArray:
         chunks = self._chunks(_DRAWS)
         total = sum(model_fids(self._signal, self._time, index).sum(axis=0) for index in chunks)
-        values = self._fid.values - total / _DRAWS
+        values = self._fid.values - total / sum(map(len, chunks))
         if "bin" in self._signal.coords:  # signal outside the region would leak in
             bins = self._signal["bin"].values
             values = from_bins(np.fft.fft(values, norm="ortho")[bins], bins, len(values))
@@ -71,10 +74,13 @@ class FittedSpectrum:
 
     def lines(self) -> Iterator[NDArray]:
         """The mean spectrum of each line or multiplet."""
-        chunks = self._chunks(_DRAWS_OF_A_LINE)
-        for alone in np.eye(self._posterior.sizes["line"], dtype=bool):
+        n_lines = self._posterior.sizes["line"]
+        chunks = self._chunks(
+            int(np.clip(_DRAWS_OF_ALL_LINES / max(n_lines, 1), 4, _DRAWS_OF_A_LINE))
+        )
+        for alone in np.eye(n_lines, dtype=bool):
             total = np.sum([self._line_fids(index, alone).sum(axis=0) for index in chunks], axis=0)
-            yield self._absorption(total / _DRAWS_OF_A_LINE, self._whole_time)
+            yield self._absorption(total / sum(map(len, chunks)), self._whole_time)
 
     def named_lines(self) -> list[tuple[str, float]]:
         """The lines that have a name, with their frequencies."""
@@ -91,7 +97,8 @@ class FittedSpectrum:
         return self._phasing.absorption(values, time, self.frequency)
 
     def _chunks(self, count: int) -> list[NDArray]:
-        index = spread_evenly(self._signal.sizes["chain"] * self._signal.sizes["draw"], count)
+        stored = self._signal.sizes["chain"] * self._signal.sizes["draw"]
+        index = spread_evenly(stored, count := min(count, stored))
         n_chunks = min(count, 1 + count * len(self._whole_time) // _VALUES_PER_CHUNK)
         return np.array_split(index, n_chunks)
 

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 FORMAT_VERSION = 2
+WHOLE_SPECTRUM = "whole_spectrum"  # the method, in a result's settings
 
 CHANNEL = {"channel": ["real", "imag"]}
 
@@ -106,6 +107,17 @@ def settings_of(result: xr.DataTree) -> dict[str, Any]:
     return json.loads(checked(result).attrs["settings"])
 
 
+def is_whole_spectrum(result: xr.DataTree) -> bool:
+    return settings_of(result).get("method") == WHOLE_SPECTRUM
+
+
+def refuse_whole_spectrum(result: xr.DataTree, wanted: str) -> None:
+    if is_whole_spectrum(result):
+        raise ValueError(
+            f"a whole spectrum's Gaussian approximation has no {wanted}: fit a region for that"
+        )
+
+
 def warnings_of(result: xr.DataTree) -> list[str]:
     return json.loads(checked(result).attrs["warnings"])
 
@@ -149,6 +161,7 @@ def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
     """
     if "regions" in checked(result).children:
         raise ValueError('select works on one region at a time, such as result["regions/0"]')
+    refuse_whole_spectrum(result, "separate draws for each count")
     stored = sorted(orders_of(result))
     if n_lines not in stored:
         raise ValueError(

@@ -7,7 +7,14 @@ from numpy.typing import NDArray
 from nmrmodels.core.noise import Noise
 from nmrmodels.core.observation import Observation
 from nmrmodels.core.whitening import Whitening
-from nmrmodels.results.layout import CHANNEL, observed_fid, regions_of, settings_of, to_channels
+from nmrmodels.results.layout import (
+    CHANNEL,
+    observed_fid,
+    refuse_whole_spectrum,
+    regions_of,
+    settings_of,
+    to_channels,
+)
 from nmrmodels.results.prediction import model_fids
 from nmrmodels.results.tables import flat
 
@@ -44,6 +51,7 @@ def sample_posterior_predictive(
 def _residuals(result: xr.DataTree) -> tuple[NDArray, NDArray, NDArray, Whitening]:
     """Each draw's whitened residual, σ and ρ."""
     fid = observed_fid(result)
+    refuse_whole_spectrum(result, "likelihood for each point")
     if len(regions_of(result)) > 1 or "signal" not in result.children:
         raise ValueError('this works on one region at a time, such as result["regions/0"]')
     signal = result["signal"].to_dataset()

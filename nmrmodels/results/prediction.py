@@ -48,11 +48,12 @@ def predict(
     parts = [part for part in parts if lines is None or part != "shape_error"]
     chosen = np.array([lines is None or label in lines for label in labels], bool)
 
-    count = _DRAWS_IN_A_MEAN if draws is None else draws
     total, first_line = np.zeros((1 if draws is None else draws, fid.size), complex), 0
     for region in regions_of(result):
         signal, n_lines = region["signal"].to_dataset(), region["posterior"].sizes["line"]
-        index = spread_evenly(signal.sizes["chain"] * signal.sizes["draw"], count)
+        stored = signal.sizes["chain"] * signal.sizes["draw"]
+        count = min(stored, _DRAWS_IN_A_MEAN) if draws is None else draws
+        index = spread_evenly(stored, count)
         for rows in np.array_split(np.arange(count), 1 + count * fid.size // _VALUES_PER_CHUNK):
             shown = chosen[first_line : first_line + n_lines]
             values = model_fids(signal, fid["time"].values, index[rows], parts, shown)
@@ -88,6 +89,9 @@ def model_fids(
         total += sum_sinusoids(
             time, *(x[:, shown] for x in (drawn("weight"), poles, drawn("gaussian")))
         )
+        if "envelope_weight" in signal:
+            terms = np.exp(np.outer(from_channels(signal["envelope_pole"]), time))
+            total *= drawn("envelope_weight") @ terms
     if "shape_error" in parts and "departure_weight" in signal:
         weights = drawn("departure_weight") @ from_channels(signal["departure_matrix"])
         poles = np.broadcast_to(from_channels(signal["departure_pole"]), weights.shape)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nmrmodels.fid import Window, to_hertz, to_ppm
 from nmrmodels.results.layout import (
     checked,
+    is_whole_spectrum,
     marginals_of,
     notes_of,
     observed_fid,
@@ -26,6 +27,7 @@ def summary(result: xr.DataTree) -> pd.DataFrame:
     (Hz from the carrier), ``ppm`` (NaN with no spectrometer frequency), ``decay`` (1/s),
     ``linewidth`` (Hz, full width at half height), ``amplitude`` and ``phase`` (radians, the
     line's own at t = 0), and where the model has them ``gaussian``, ``J`` and ``shares_phase``.
+    A whole spectrum's lines have a ``probability`` of existing, and no amplitude where they do not.
     A line that is not at one place in all draws has medians instead, and large deviations.
     With several marginals the index also names each line's. The result's warnings and notes are
     in the table's ``attrs``.
@@ -57,6 +59,8 @@ def _lines_table(result: xr.DataTree) -> pd.DataFrame:
         table[f"{name}_sd"] = values.std(axis=0)
     if "shares_phase" in posterior and "line" in posterior["shares_phase"].dims:
         table["shares_phase"] = flat(posterior["shares_phase"]).mean(axis=0)
+    if is_whole_spectrum(result):
+        table["probability"] = flat(posterior["exists"]).mean(axis=0)
     return table.sort_values("frequency")
 
 

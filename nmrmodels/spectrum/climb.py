@@ -1,0 +1,65 @@
+"""Levenberg and Marquardt's method for all lines at once, with a damping for each."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.spectrum.bins import N_FIRST
+from nmrmodels.spectrum.covariance import Block
+from nmrmodels.spectrum.equations import Equations, Products, amplitude_sizes, solve
+from nmrmodels.spectrum.fit import Fit
+
+_LONGEST_STEP = 0.7  # half-widths, over which a line's slope holds
+_FRACTIONS = (1, 0.35, 0.1)  # of a step, tried in turn
+_SETTLED = 0.02  # the fall in χ² for each line, below which a step is a tenth of its error bars
+_SLOWEST, _FASTEST = 0.02, 0.5  # decays, over the record's length and over the dwell time
+
+
+def climb(fit: Fit, blocks: list[Block], steps: int) -> Equations:
+    """The equations at a better fit, whose amplitudes are the best for its poles."""
+    sizes, damping = amplitude_sizes(fit), np.zeros(len(fit))
+
+    def at(fit: Fit) -> Equations:
+        return Equations.of(fit, Products.of(fit, blocks), sizes).with_best_amplitudes(sizes)
+
+    here = at(fit)
+    index = here.of_lines[:, 2:]
+    for _ in range(steps):
+        stiffness = here.precision[index[:, 0], index[:, 0]]
+        for _ in range(3):
+            damped = here.precision.copy()
+            damped[index, index] += damping[:, None]
+            lengths = np.linalg.norm((step := solve(damped, here.pull))[index], axis=1)
+            if lengths.max(initial=0) < _LONGEST_STEP:
+                break
+            more = np.maximum(4 * damping, (0.03 * stiffness + 2) * lengths)
+            damping = np.where(lengths > _LONGEST_STEP / 2, more, damping)
+        for fraction in _FRACTIONS:
+            if (there := at(_moved(here.fit, fraction * step))).value < here.value:
+                break
+            damping = 2 * damping + 0.01 * stiffness * (lengths > _LONGEST_STEP / 7)
+        else:
+            break
+        fall, here, damping = here.value - there.value, there, damping / 5
+        if fall < _SETTLED * len(fit) + 1:
+            break
+    return here
+
+
+def _moved(fit: Fit, step: NDArray) -> Fit:
+    bins, m = fit.bins, len(fit)
+    amplitudes, moves, envelope, first = np.split(step[:-2].view(complex), [m, 2 * m, -N_FIRST])
+    moves = moves / np.maximum(1, np.abs(moves) / _LONGEST_STEP)
+    decays = fit.widths * np.exp(-moves.real) - 1 / bins.duration
+    decays = np.clip(decays, _SLOWEST / bins.duration, _FASTEST / bins.dwell)
+    omega = np.clip(fit.poles.imag + fit.widths * moves.imag, *bins.omega[[0, -1]])
+    return replace(
+        fit,
+        poles=1j * omega - decays,
+        amplitudes=fit.amplitudes + amplitudes * fit.turns(fit.poles),
+        envelope=fit.envelope + envelope,
+        first_samples=fit.first_samples + first,
+        phase=fit.phase + step[-2],
+        delay=fit.delay + step[-1] * bins.dwell,
+    )

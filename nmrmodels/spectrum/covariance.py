@@ -1,0 +1,149 @@
+"""The noise and the shape error together, as one covariance for each segment.
+
+The shape error is that of `core.shape_error`, about the lines of a fit. Segments are independent,
+and each has a noise level of its own, which allows for a receiver's filter.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import blas, lapack
+
+from nmrmodels.core.shape_error import departed, differences
+from nmrmodels.spectrum.bins import N_NODES, Segment
+from nmrmodels.spectrum.fit import Fit
+from nmrmodels.spectrum.lorentzians import lorentzians
+
+LARGEST_ERROR = 0.14  # of a line's ε; with more, unresolved splittings would stay hidden in it
+_CEILING = 0.05  # of a line, the most that one component may be, lest it stand in for the line
+_DETECTABLE = 0.4  # σ; a smaller component changes no weight by more than 8%
+_NEGLIGIBLE = 0.02  # a variance, over that of the noise
+_PULL = 3.0  # components' worth, by which each line's ε is drawn to the typical one
+_RELATIVE_ERRORS = (0.5, 3.0)  # the range of a line's ε over the typical one
+_MOST_SAY = 5.0  # components' worth, so that the strongest line alone does not set the typical ε
+_LEVEL_SCATTER = 0.15  # in the log of a segment's level, which is 3.5 times that of chance
+_ROUGH_MARGIN = 1.3  # a level may exceed that of the residual's steps by this; the rest is signal
+_EDGE_FALL = 0.5  # from each order of an edge's polynomial to the next
+
+
+@dataclass(frozen=True, eq=False)
+class Whitener:
+    """For one segment. It is either a `triangle`, or the identity less a part along a `basis`."""
+
+    level: float
+    triangle: NDArray | None
+    basis: NDArray
+    duals: NDArray
+
+    @classmethod
+    def of(cls, functions: NDArray, level: float) -> "Whitener":
+        """For the covariance level²·I + Σ function·functionᴴ."""
+        functions, size = functions / level, functions.shape[1]
+        if len(functions) > size / 3:
+            covariance = blas.zherk(1, functions.T, lower=1) + np.eye(size)
+            inverse = lapack.ztrtri(lapack.zpotrf(covariance, lower=1)[0], lower=1)[0]
+            return cls(level, inverse, functions[:0], functions[:0])
+        variances, vectors = np.linalg.eigh(functions.conj() @ functions.T)
+        vectors, variances = vectors[:, variances > _NEGLIGIBLE], variances[variances > _NEGLIGIBLE]
+        basis = (vectors / np.sqrt(variances)).T @ functions
+        return cls(level, None, basis, basis.conj().T * (1 - 1 / np.sqrt(1 + variances)))
+
+    def __call__(self, rows: NDArray) -> NDArray:
+        if self.triangle is None or not len(rows):
+            return (rows - (rows @ self.duals) @ self.basis) / self.level if len(rows) else rows
+        return blas.ztrmm(1 / self.level, self.triangle, rows.T, lower=1).T
+
+    def solve(self, values: NDArray) -> NDArray:
+        """The inverse covariance times `values`."""
+        white = self(values[None])
+        if self.triangle is None:
+            return self(white)[0]
+        return white[0] @ self.triangle.conj() / self.level
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A segment's whitener, with the components of the lines near it and the line of each.
+
+    The whitened interpolation from the nodes is ``(smooth @ from_nodes).T``.
+    """
+
+    segment: Segment
+    whiten: Whitener
+    components: NDArray
+    owners: NDArray
+    smooth: NDArray
+    from_nodes: NDArray
+
+
+def covariance(fit: Fit, levels: NDArray) -> list[Block]:
+    bins, (sizes, _) = fit.bins, _components()
+    counts = np.count_nonzero(np.outer(fit.strengths * fit.errors, sizes) > _DETECTABLE, axis=1)
+    lines = np.flatnonzero(counts)
+    is_near, departures = bins.is_near(fit.poles[lines]), departed(fit.poles, bins.duration)
+    # A departure narrower than a line that outlasts the record would grow.
+    departures = np.minimum(departures.real, fit.poles.real[:, None] / 4) + 1j * departures.imag
+
+    def functions(line: int, rotors: NDArray) -> NDArray:
+        error, count = fit.errors[line], counts[line]
+        spreads = abs(fit.amplitudes[line]) * error / np.hypot(1, error * sizes[:count] / _CEILING)
+        weights = spreads[:, None] * _components()[1][:count]
+        return weights @ lorentzians(departures[line], rotors, *bins.sampling)
+
+    distant = np.zeros((len(bins.segments), N_NODES, N_NODES), complex)
+    for line, own in zip(lines, is_near.T, strict=True):
+        values = functions(line, bins.node_rotors).reshape(counts[line], -1, N_NODES)
+        values = values.transpose(1, 2, 0) * ~own[:, None, None]
+        distant += values @ values.conj().transpose(0, 2, 1)
+
+    blocks = []
+    for segment, near, far, level in zip(bins.segments, is_near, distant, levels, strict=True):
+        variances, vectors = np.linalg.eigh(far)
+        wings = (vectors * np.sqrt(np.abs(variances))).T @ segment.interpolation
+        rows = [functions(line, segment.rotors) for line in lines[near]] + [wings]
+        if segment.is_edge:
+            size = np.abs(bins.spectrum[segment.bins]).mean() * _EDGE_FALL ** np.arange(N_NODES)
+            rows.append(size[:, None] * segment.polynomials)
+        whiten = Whitener.of(stacked := np.vstack(rows), level)
+        owners = np.repeat(lines[near], counts[lines[near]])
+        smooth, from_nodes = np.linalg.qr(whiten(segment.interpolation).T)
+        blocks.append(Block(segment, whiten, stacked[: len(owners)], owners, smooth, from_nodes))
+    return blocks
+
+
+def learn(fit: Fit, blocks: list[Block], residual: NDArray) -> tuple[Fit, NDArray, float]:
+    """MacKay's update of each ε, the segments' levels, and the components that the data settle.
+
+    `blocks` must come from these same lines.
+    """
+    squares, freedom, levels = np.zeros(len(fit)), np.zeros(len(fit)), []
+    for block in blocks:
+        own = residual[block.segment.bins]
+        pulls = block.components.conj() @ block.whiten.solve(own)
+        shares = np.linalg.norm(block.whiten(block.components), axis=1) ** 2
+        squares += np.bincount(block.owners, np.abs(pulls) ** 2 / 2, len(fit))
+        freedom += np.bincount(block.owners, shares, len(fit))
+        white = block.whiten(own[None])[0] * block.whiten.level
+        steps = np.median(np.abs(np.diff(white))) / np.sqrt(2)
+        level = min(np.median(np.abs(white)), _ROUGH_MARGIN * steps) / np.sqrt(2 * np.log(2))
+        levels.append(level if abs(np.log(level + 1e-300)) > _LEVEL_SCATTER else 1.0)
+    typical, variances = fit.shape_error, fit.errors**2
+    if freedom.sum() > 1:
+        logs = np.log(variances * (squares + 1e-9) / (freedom + 1e-9))
+        typical = np.exp(np.average(logs, weights=np.minimum(freedom, _MOST_SAY)) / 2)
+        typical = min(typical, LARGEST_ERROR / 2)
+    errors = np.sqrt((variances * squares + _PULL * typical**2) / (freedom + _PULL))
+    errors = np.minimum(np.clip(errors / typical, *_RELATIVE_ERRORS) * typical, LARGEST_ERROR)
+    fit = replace(fit, errors=errors, shape_error=float(typical))
+    return fit, np.maximum(levels, 1e-3), float(freedom.sum())
+
+
+@cache
+def _components() -> tuple[NDArray, NDArray]:
+    """The principal components of a line's shape error: relative sizes, and weights."""
+    poles = departed(np.array(-1 + 0j), np.inf)
+    gram = -2 / (poles.conj()[:, None] + poles)
+    variances, vectors = np.linalg.eigh(differences().conj() @ gram @ differences().T)
+    return np.sqrt(np.abs(variances[::-1])), vectors[:, ::-1].T @ differences()

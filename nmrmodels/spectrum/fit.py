@@ -1,0 +1,108 @@
+"""One state of the model, and its priors. Amplitudes are in units of σ."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.spectrum.bins import N_FIRST, Bins
+
+DELAY_SD = 3.0  # dwell times
+FREE_PHASE_PROBABILITY = 0.01  # of a line that overlaps no stronger ordinary one
+LOG_RANGE = np.log(1e6)  # amplitudes are log-uniform, over what a receiver can digitise
+_NARROW_SD, _BROAD_FREEDOM = 0.5, 2.0  # of log width: normal below the typical, Student's t above
+_HOSTING = 0.08  # the overlap, at 3.4 full widths, within which a line sits on a stronger one
+_FIRST_SAMPLE_ERROR, _FIRST_SAMPLE_FALL = 0.03, 0.3  # of the signal; each is better than the last
+_UNSEEN_INVERTED = 0.1  # lines: the prior count of the rarer sign, to which the strong ones add
+_STRONG = 20.0  # the signal-to-noise ratio of a line whose sign is beyond doubt
+
+_BY_LINE = ("poles", "amplitudes", "is_free", "errors")
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Lines amplitude·exp(pole·t)·envelope(t), each with a shape error ε of its own.
+
+    An ordinary line has the phase ``phase + ω·delay``, or that plus π, to within `phase_error`
+    radians. A free one has any phase.
+    """
+
+    bins: Bins
+    poles: NDArray
+    amplitudes: NDArray
+    is_free: NDArray
+    errors: NDArray
+    envelope: NDArray
+    first_samples: NDArray
+    phase: float
+    delay: float
+    phase_error: float
+    shape_error: float  # the typical ε
+
+    @classmethod
+    def empty(cls, bins: Bins, phase_error: float, shape_error: float) -> "Fit":
+        none, terms = np.zeros(0, complex), np.zeros(bins.envelope.n_coefficients // 2, complex)
+        lines = none, none, np.zeros(0, bool), none.real
+        return cls(bins, *lines, terms, np.zeros(N_FIRST, complex), 0, 0, phase_error, shape_error)
+
+    def __len__(self) -> int:
+        return len(self.poles)
+
+    def take(self, index: NDArray) -> "Fit":
+        return replace(self, **{name: getattr(self, name)[index] for name in _BY_LINE})
+
+    def with_lines(self, poles: NDArray, amplitudes: NDArray, is_free: NDArray) -> "Fit":
+        new = poles, amplitudes, is_free, np.full(len(poles), self.shape_error)
+        pairs = zip(_BY_LINE, new, strict=True)
+        return replace(self, **{name: np.append(getattr(self, name), x) for name, x in pairs})
+
+    @cached_property
+    def widths(self) -> NDArray:
+        return self.bins.widths(self.poles)
+
+    @cached_property
+    def strengths(self) -> NDArray:
+        return np.abs(self.amplitudes) * self.bins.norms(self.poles)
+
+    @cached_property
+    def phased(self) -> NDArray:
+        """The amplitudes with the common phase taken off, so that ordinary ones are near real."""
+        return self.amplitudes / self.turns(self.poles)
+
+    @property
+    def envelope_weights(self) -> NDArray:
+        return self.bins.envelope.weights(np.append(self.envelope.real, self.envelope.imag))
+
+    @property
+    def first_sample_sds(self) -> NDArray:
+        size = np.abs(self.bins.values[: 5 * N_FIRST]).max()
+        return _FIRST_SAMPLE_ERROR * size * _FIRST_SAMPLE_FALL ** np.arange(N_FIRST)
+
+    def turns(self, poles: NDArray) -> NDArray:
+        return np.exp(1j * (self.phase + poles.imag * self.delay))
+
+    def width_prior(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Each log width over the typical, −2·log of its unscaled density, and its precision."""
+        z = np.log(self.widths / (self.bins.width + 1 / self.bins.duration))
+        tail = 1 + z**2 / _BROAD_FREEDOM
+        penalty = np.where(z < 0, (z / _NARROW_SD) ** 2, (_BROAD_FREEDOM + 1) * np.log(tail))
+        return z, penalty, np.where(z < 0, _NARROW_SD**-2, (1 + 1 / _BROAD_FREEDOM) / tail)
+
+    def host_signs(self, poles: NDArray, strengths: NDArray) -> NDArray:
+        """The sign of the stronger ordinary line that each sits on, or 0.
+
+        The prior gives such a line its host's sign and phase: lines do not cancel within a peak.
+        """
+        if not len(self):
+            return np.zeros(len(poles))
+        overlaps = self.bins.overlaps(poles, self.poles)
+        is_host = (overlaps > _HOSTING) & (self.strengths > strengths[:, None]) & ~self.is_free
+        host = np.argmax(is_host * overlaps * self.strengths, axis=1)
+        return np.sign(self.phased.real[host]) * is_host.any(axis=1)
+
+    def log_sign_probability(self, signs: NDArray) -> NDArray:
+        """Of an ordinary line with no host, by how common its sign is among the strong ones."""
+        strong = np.sign(self.phased.real[(self.strengths > _STRONG) & ~self.is_free])
+        alike = np.count_nonzero(signs[:, None] == strong, axis=1)
+        return np.log((alike + _UNSEEN_INVERTED) / (len(strong) + 2 * _UNSEEN_INVERTED))

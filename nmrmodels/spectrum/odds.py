@@ -1,0 +1,83 @@
+"""Which lines exist, by Laplace's approximation: the posterior's density where they vanish."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.spectrum.equations import Equations, amplitude_sizes
+from nmrmodels.spectrum.fit import FREE_PHASE_PROBABILITY, LOG_RANGE, Fit
+
+LEAST_ODDS = 0.1  # a less probable line is dropped from the model
+_WIDTH_NORM = 2.04  # the integral of the width's unscaled prior
+_RATE = np.exp(-1)  # of each further line, as in the default P(m) ∝ exp(−m)
+_LINKED, _BESIDE = (
+    0.3,
+    0.15,
+)  # the correlation and overlap of lines that may stand in for each other
+_TURNED = 0.25  # radians: a line that is less out of phase is ordinary, and sets the phase error
+_FREE_PHASE_SCORE = 20.0  # the χ² by which a free phase must win, which is twice what it costs
+_PHASE_ERRORS = (0.005, 0.1)  # radians, from the best receivers to a solvent suppression's roll
+
+
+def log_priors(fit: Fit) -> NDArray:
+    """Of each line's four parameters, times the number of lines that the prior expects."""
+    size, bins = np.abs(fit.amplitudes) + 1e-300, fit.bins
+    has_host = fit.host_signs(fit.poles, fit.strengths) != 0
+    sign = np.where(has_host, 0, fit.log_sign_probability(np.sign(fit.phased.real)))
+    ordinary = sign - np.log(np.sqrt(2 * np.pi) * fit.phase_error * amplitude_sizes(fit))
+    quadrature = np.where(
+        fit.is_free, np.log(FREE_PHASE_PROBABILITY / (2 * np.pi * size)), ordinary
+    )
+    place = np.log(_RATE * len(fit) * fit.widths * bins.dwell / (2 * np.pi * _WIDTH_NORM))
+    return quadrature + place - np.log(LOG_RANGE * size) - fit.width_prior()[1] / 2
+
+
+def to_nothing(fit: Fit) -> NDArray:
+    """Over (line, 4), the step that makes each line vanish."""
+    return np.column_stack([-fit.phased.real, -fit.phased.imag, np.zeros((len(fit), 2))])
+
+
+def log_density(steps: NDArray, covariance: NDArray) -> NDArray:
+    """Of a normal distribution about 0; leading axes are separate problems."""
+    squares = (steps * np.linalg.solve(covariance, steps[..., None])[..., 0]).sum(axis=-1)
+    return -(squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+
+
+def log_odds(equations: Equations) -> NDArray:
+    """That each line exists, given that all the others do."""
+    index, fit = equations.of_lines, equations.fit
+    covariance = equations.covariance[index[..., None], index[:, None]]
+    return log_priors(fit) - log_density(to_nothing(fit), covariance)
+
+
+def pruned(equations: Equations) -> tuple[Fit, NDArray]:
+    """Without improbable and forbidden lines, one from each neighbourhood; and their poles."""
+    fit, index = equations.fit, equations.of_lines[:, 0]
+    hosts = fit.host_signs(fit.poles, fit.strengths)
+    is_forbidden = (hosts != 0) & (hosts * fit.phased.real < fit.is_free * np.abs(fit.phased) / 2)
+    odds = np.where(is_forbidden, -np.inf, log_odds(equations))
+    covariance = equations.covariance[np.ix_(index, index)]
+    sds = np.sqrt(np.diag(covariance))
+    is_linked = np.abs(covariance) > _LINKED * np.outer(sds, sds)
+    is_linked |= fit.bins.overlaps(fit.poles, fit.poles) > _BESIDE
+    is_dropped = np.zeros(len(fit), bool)
+    for line in np.argsort(odds)[: np.count_nonzero(odds < np.log(LEAST_ODDS))]:
+        is_dropped[line] = not (is_linked[line] & is_dropped).any()
+    return _rephased(equations, hosts).take(~is_dropped), fit.poles[is_dropped]
+
+
+def _rephased(equations: Equations, hosts: NDArray) -> Fit:
+    """With each line's phase free or not as the data say, and MacKay's update of the others'."""
+    fit, index = equations.fit, equations.of_lines[:, 1]
+    variance = equations.covariance[index, index]
+    prior = (fit.phase_error * amplitude_sizes(fit)) ** 2
+    settled = np.clip(1 - variance / prior, 1e-6, 1)
+    unbound = fit.phased.imag / np.where(fit.is_free, 1, settled)  # as the data alone would have it
+    score = unbound**2 / np.where(fit.is_free, variance, prior / settled)
+    is_free = (hosts == 0) & (score > _FREE_PHASE_SCORE * np.where(fit.is_free, 0.5, 1))
+    is_free &= np.abs(unbound) > _TURNED * np.abs(fit.phased.real)
+    ordinary = ~(is_free | fit.is_free)
+    ratio = ((fit.phased.imag**2 / prior)[ordinary].sum() + 1) / (settled[ordinary].sum() + 1)
+    error = np.clip(fit.phase_error * np.sqrt(ratio), *_PHASE_ERRORS)
+    return replace(fit, is_free=is_free, phase_error=float(error))

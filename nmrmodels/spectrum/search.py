@@ -1,0 +1,98 @@
+"""The most probable lines of a whole spectrum, and the noise and shape error that go with them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.core.envelope import Envelope
+from nmrmodels.spectrum.bins import Bins
+from nmrmodels.spectrum.births import births
+from nmrmodels.spectrum.climb import climb
+from nmrmodels.spectrum.covariance import LARGEST_ERROR, Block, covariance, learn
+from nmrmodels.spectrum.equations import NONE, Equations, Products
+from nmrmodels.spectrum.fit import Fit
+from nmrmodels.spectrum.odds import pruned
+from nmrmodels.spectrum.start import phased, typical, with_peaks
+
+_PHASE_ERROR, _SHAPE_ERROR = 0.03, 0.05  # those of a routine spectrum, from which the search starts
+_EARLY_ROUNDS = 2  # while strong lines are missing, they would be learnt as noise
+_FEWEST_ROUNDS, _MOST_ROUNDS = 5, 12
+_SETTLED = 0.03  # of the lines: a round that changes fewer ends the search
+_WRONG_WIDTH = 1.8  # the factor by which the guessed width may be out before the search restarts
+_SAME = 0.5  # the overlap of two dropped lines that are one
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """`changed` has the poles that the last round added or dropped, if it was not `settled`."""
+
+    equations: Equations
+    blocks: list[Block]
+    changed: NDArray
+    n_components: float  # of the shape error, that the data settle
+
+    def is_exact(self) -> bool:
+        """Whether plain Lorentzians fit as well, but for what the further terms gain by chance."""
+        fit, levels = self.equations.fit, np.array([block.whiten.level for block in self.blocks])
+        bins = replace(fit.bins, envelope=Envelope.flat())
+        plain = replace(fit, bins=bins, envelope=NONE, errors=0 * fit.errors)
+        excess = climb(plain, covariance(plain, levels), 6).value - self.equations.value
+        return excess < 4 * (self.n_components + len(fit.envelope))
+
+
+def first_lines(time: NDArray, values: NDArray, width: float) -> Fit:
+    return phased(with_peaks(Fit.empty(Bins.of(time, values, width), _PHASE_ERROR, _SHAPE_ERROR)))
+
+
+def search(
+    fit: Fit,
+    restart: Callable[[float], Fit] | None,
+    max_lines: int,
+    rng: np.random.Generator,
+    goes_on: Callable[[Fit], bool],
+) -> Found:
+    """Rounds of climbing, learning, dropping and adding, for as long as `goes_on` allows.
+
+    `restart` gives the first lines for another typical width.
+    """
+    levels, dropped, shunned, n_components = np.ones(len(fit.bins.segments)), NONE, NONE, 0.0
+    fit = replace(fit, errors=fit.errors + LARGEST_ERROR).take(
+        np.argsort(-fit.strengths)[:max_lines]
+    )
+    fit = phased(climb(fit, covariance(fit, levels), 5).fit)
+    fit = replace(fit, errors=np.full(len(fit), fit.shape_error))
+    for number in range(_MOST_ROUNDS):
+        equations = climb(fit, blocks := covariance(fit, levels), 3)
+        fit, gone = pruned(equations)
+        if number >= _EARLY_ROUNDS:
+            residual = Products.of(equations.fit, blocks).residual
+            learnt, levels, n_components = learn(equations.fit, blocks, residual)
+            errors = learnt.errors[~np.isin(learnt.poles, gone)]
+            fit = replace(fit, errors=errors, shape_error=learnt.shape_error)
+        if len(gone):
+            fit, more = pruned(climb(fit, blocks, 1))
+            fit, gone = climb(fit, blocks, 0).fit, np.append(gone, more)
+        if number == _EARLY_ROUNDS and restart and len(fit):
+            width = typical(fit.widths, fit.strengths)
+            if abs(np.log(width / fit.bins.width)) > np.log(_WRONG_WIDTH):
+                return search(restart(width), None, max_lines, rng, goes_on)
+        if number > _EARLY_ROUNDS:  # a line that is dropped twice would be born for ever
+            shunned = np.append(
+                shunned, gone[(fit.bins.overlaps(gone, dropped) > _SAME).any(axis=1)]
+            )
+            dropped = np.append(dropped, gone)
+        count, fit = len(fit), births(fit, blocks, shunned, max_lines - len(fit), rng)
+        changed = np.append(gone, fit.poles[count:])
+        if len(fit) > count:
+            fit = climb(fit, blocks, 2).fit
+        if number + 1 >= _FEWEST_ROUNDS and len(changed) <= 1 + _SETTLED * len(fit):
+            changed = NONE
+            break
+        if not goes_on(fit):
+            break
+    equations = climb(fit, blocks := covariance(fit, levels), 4)
+    while len((left := pruned(equations))[1]):
+        equations = climb(left[0], blocks, 2)
+    return Found(equations, blocks, changed, n_components)
