@@ -132,6 +132,11 @@ def test_unequal_lines_are_singlets_and_so_is_a_stray_one():
     assert rows(stray) == [(0, "q", (7,), 2), (16, "s", (), 0.06)]
 
 
+def test_a_tall_pattern_is_read_out_of_a_crowd():
+    crowd = [[-14, 0.3], [8, 0.1], [15, 0.15], [21, 0.12], [29, 0.16], [33, 0.05]]
+    assert (0, "d", (7,), 3) in rows(result_of(first_order(0, "d", [7], 3), crowd))
+
+
 def test_carbon_is_taken_as_decoupled():
     result = result_of([[0, 1], [12, 1]], nucleus="13C")
     assert [row[1] for row in rows(result)] == ["s", "s"]

@@ -20,7 +20,11 @@ _EDGE = 0.06  # of the sweep at each end, where a receiver's filter bends the wi
 _DECAYS_KEPT = 8.0  # time constants of a typical line, after which 0.03% of it is left
 _FEWEST_SAMPLES = 512
 _QUIET = 3.0  # σ: where the spectrum is smoother than this, any cut is as good as another
-N_FIRST = 3  # samples, which a receiver often spoils
+
+# A receiver spoils the first samples, each less than the last, and its filter rings at the edge of
+# the sweep for some more. The sizes are shares of the signal.
+_SPOILT, _RINGING_SAMPLES, _RINGING = (0.03, 0.01, 0.003), (3, 8, 20), 0.1
+N_TRANSIENTS = len(_SPOILT) + len(_RINGING_SAMPLES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +91,17 @@ class Bins:
         return fft.fftshift(fft.fft(self.values, norm="ortho"))
 
     @cached_property
-    def first_samples(self) -> NDArray:
+    def transients(self) -> NDArray:
         """The spectrum of each."""
-        turns = np.outer(np.arange(N_FIRST) * self.dwell, self.omega)
-        return np.exp(-1j * turns) / np.sqrt(len(self.time))
+        index = np.arange(len(self.time))
+        ringing = [(-np.exp(-1 / length)) ** index for length in _RINGING_SAMPLES]
+        series = np.vstack([np.eye(len(_SPOILT), len(index)), ringing])
+        return fft.fftshift(fft.fft(series, norm="ortho"), axes=1)
+
+    @cached_property
+    def transient_sds(self) -> NDArray:
+        size = np.abs(self.values[: max(_RINGING_SAMPLES)]).max()
+        return size * np.append(_SPOILT, np.full(len(_RINGING_SAMPLES), _RINGING))
 
     @cached_property
     def segments(self) -> list[Segment]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.spectrum.bins import N_FIRST
+from nmrmodels.spectrum.bins import N_TRANSIENTS
 from nmrmodels.spectrum.covariance import Block
 from nmrmodels.spectrum.equations import Equations, Products, amplitude_sizes, solve
 from nmrmodels.spectrum.fit import Fit
@@ -21,7 +21,7 @@ def climb(fit: Fit, blocks: list[Block], steps: int) -> Equations:
     sizes, damping = amplitude_sizes(fit), np.zeros(len(fit))
 
     def at(fit: Fit) -> Equations:
-        return Equations.of(fit, Products.of(fit, blocks), sizes).with_best_amplitudes(sizes)
+        return Equations.of(fit, Products.of(fit, blocks), sizes).with_best_amplitudes()
 
     here = at(fit)
     index = here.of_lines[:, 2:]
@@ -49,7 +49,9 @@ def climb(fit: Fit, blocks: list[Block], steps: int) -> Equations:
 
 def _moved(fit: Fit, step: NDArray) -> Fit:
     bins, m = fit.bins, len(fit)
-    amplitudes, moves, envelope, first = np.split(step[:-2].view(complex), [m, 2 * m, -N_FIRST])
+    amplitudes, moves, envelope, first = np.split(
+        step[:-2].view(complex), [m, 2 * m, -N_TRANSIENTS]
+    )
     moves = moves / np.maximum(1, np.abs(moves) / _LONGEST_STEP)
     decays = fit.widths * np.exp(-moves.real) - 1 / bins.duration
     decays = np.clip(decays, _SLOWEST / bins.duration, _FASTEST / bins.dwell)
@@ -59,7 +61,7 @@ def _moved(fit: Fit, step: NDArray) -> Fit:
         poles=1j * omega - decays,
         amplitudes=fit.amplitudes + amplitudes * fit.turns(fit.poles),
         envelope=fit.envelope + envelope,
-        first_samples=fit.first_samples + first,
+        transients=fit.transients + first,
         phase=fit.phase + step[-2],
         delay=fit.delay + step[-1] * bins.dwell,
     )

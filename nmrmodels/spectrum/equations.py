@@ -1,7 +1,7 @@
 """The model, linearised about a fit: Gauss and Newton's equations for all its parameters.
 
 The complex unknowns are the steps in each line's phased amplitude, in each pole over its width,
-in the envelope and in the first samples, and then the amplitudes of any `extra` lines. Their real
+in the envelope and in the transients, and then the amplitudes of any `extra` lines. Their real
 and imaginary parts alternate, and the phase and the delay, in dwell times, come last.
 """
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg import blas, cho_factor, cho_solve
 
 from nmrmodels.core.envelope import TYPICAL_COEFFICIENT
-from nmrmodels.spectrum.bins import N_FIRST, N_NODES
+from nmrmodels.spectrum.bins import N_TRANSIENTS, N_NODES
 from nmrmodels.spectrum.covariance import Block
 from nmrmodels.spectrum.fit import DELAY_SD, Fit
 from nmrmodels.spectrum.lorentzians import enveloped
@@ -41,7 +41,7 @@ class Products:
         bins, m, weights = fit.bins, len(fit), fit.envelope_weights
         poles, amplitudes = np.append(fit.poles, extra), np.append(fit.amplitudes, 0 * extra)
         shapes = bins.envelope.matrix[:, 1 : 1 + len(fit.envelope)].T
-        shared = 2 * m + np.arange(len(shapes) + N_FIRST)
+        shared = 2 * m + np.arange(len(shapes) + N_TRANSIENTS)
         column = np.append(np.arange(m), shared[-1] + 1 + np.arange(len(extra)))
         size = shared[-1] + len(extra) + 2
 
@@ -59,8 +59,8 @@ class Products:
             values, slopes, terms = lines(near, segment.rotors)
             distant = sums[:, nodes] - lines(own, bins.node_rotors[:, nodes].copy())[2]
             terms += distant @ segment.interpolation
-            first = bins.first_samples[:, segment.bins]
-            residual[segment.bins] -= weights @ terms + fit.first_samples @ first
+            first = bins.transients[:, segment.bins]
+            residual[segment.bins] -= weights @ terms + fit.transients @ first
             rows = [shapes @ terms, first, values[len(own) :], values[: len(own)]]
             white = block.whiten(np.vstack([*rows, slopes[: len(own)], residual[segment.bins]]))
             index = np.concatenate([shared, column[near[len(own) :]], own, m + own, [size - 1]])
@@ -85,12 +85,13 @@ class Equations:
     precision: NDArray
     pull: NDArray
     value: float
+    sizes: NDArray
 
     @classmethod
     def of(cls, fit: Fit, products: Products, sizes: NDArray, extra: NDArray = NONE) -> "Equations":
         """`sizes` are the amplitudes that scale each line's phase error; a climb holds them."""
         m, bins, n = len(fit), fit.bins, len(products.matrix) - 1
-        others = np.ones(len(fit.envelope) + N_FIRST)
+        others = np.ones(len(fit.envelope) + N_TRANSIENTS)
         units = np.hstack(
             [fit.turns(fit.poles), fit.amplitudes * fit.widths, others, fit.turns(extra)]
         )
@@ -101,7 +102,7 @@ class Equations:
         pull = np.append((products.matrix[:n, n] * units.conj()).view(float), [0, 0])
 
         # Independent normal priors, as precisions and the present offsets from their means.
-        sds = np.append(np.full(len(fit.envelope), TYPICAL_COEFFICIENT), fit.first_sample_sds)
+        sds = np.append(np.full(len(fit.envelope), TYPICAL_COEFFICIENT), bins.transient_sds)
         log_width, width_penalty, width_precision = fit.width_prior()
         largest = np.abs(bins.spectrum).max() * np.sqrt(bins.duration * bins.width) + _FAINTEST
         weights = np.hstack(
@@ -112,7 +113,7 @@ class Equations:
                 [_LOOSE, DELAY_SD**-2],
             ]
         )
-        offsets = np.hstack([fit.phased, -log_width, fit.envelope, fit.first_samples, 0 * extra])
+        offsets = np.hstack([fit.phased, -log_width, fit.envelope, fit.transients, 0 * extra])
         offsets = np.append(offsets.view(float), [0, fit.delay / bins.dwell])
         precision[np.diag_indices(len(pull))] += weights
         pull -= weights * offsets
@@ -120,9 +121,7 @@ class Equations:
 
         # An ordinary line's quadrature part moves with the common phase and delay too.
         tight, quadrature = ~fit.is_free / (fit.phase_error * sizes) ** 2, 1 + 2 * np.arange(m)
-        links = -fit.phased.real[:, None] * np.column_stack(
-            [np.ones(m), fit.poles.imag * bins.dwell]
-        )
+        links = phase_links(fit)
         precision[quadrature, quadrature] += tight
         precision[quadrature, -2:] += tight[:, None] * links
         precision[-2:, quadrature] += tight * links.T
@@ -130,7 +129,7 @@ class Equations:
         pull[quadrature] -= tight * fit.phased.imag
         pull[-2:] -= tight * fit.phased.imag @ links
         value = products.matrix[n, n].real + penalty + tight @ fit.phased.imag**2
-        return cls(fit, products, precision, pull, float(value))
+        return cls(fit, products, precision, pull, float(value), sizes)
 
     @cached_property
     def of_lines(self) -> NDArray:
@@ -142,10 +141,10 @@ class Equations:
     def covariance(self) -> NDArray:
         return solve(self.precision, np.eye(len(self.pull)))
 
-    def with_best_amplitudes(self, sizes: NDArray) -> "Equations":
+    def with_best_amplitudes(self) -> "Equations":
         """The same poles and envelope; the linear parameters need no new products."""
         fit, n = self.fit, len(self.products.matrix) - 1
-        linear = np.r_[: 2 * len(fit), 2 * (n - N_FIRST) : 2 * n]
+        linear = np.r_[: 2 * len(fit), 2 * (n - N_TRANSIENTS) : 2 * n]
         step = np.zeros(len(self.pull))
         step[linear] = solve(self.precision[np.ix_(linear, linear)], self.pull[linear])
         change = step[:-2].view(complex)
@@ -156,10 +155,15 @@ class Equations:
         matrix[n, :n] = matrix[:n, n].conj()
         amplitudes, first = (
             fit.amplitudes + change[: len(fit)],
-            fit.first_samples + change[-N_FIRST:],
+            fit.transients + change[-N_TRANSIENTS:],
         )
-        fit = replace(fit, amplitudes=amplitudes, first_samples=first)
-        return Equations.of(fit, replace(self.products, matrix=matrix), sizes)
+        fit = replace(fit, amplitudes=amplitudes, transients=first)
+        return Equations.of(fit, replace(self.products, matrix=matrix), self.sizes)
+
+
+def phase_links(fit: Fit) -> NDArray:
+    """How each line's quadrature part changes with the common phase and delay."""
+    return -fit.phased.real[:, None] * np.vander(fit.poles.imag * fit.bins.dwell, 2, True)
 
 
 def amplitude_sizes(fit: Fit) -> NDArray:

@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.spectrum.bins import N_FIRST, Bins
+from nmrmodels.spectrum.bins import N_TRANSIENTS, Bins
 
 DELAY_SD = 3.0  # dwell times
 FREE_PHASE_PROBABILITY = 0.01  # of a line that overlaps no stronger ordinary one
 LOG_RANGE = np.log(1e6)  # amplitudes are log-uniform, over what a receiver can digitise
 _NARROW_SD, _BROAD_FREEDOM = 0.5, 2.0  # of log width: normal below the typical, Student's t above
 _HOSTING = 0.08  # the overlap, at 3.4 full widths, within which a line sits on a stronger one
-_FIRST_SAMPLE_ERROR, _FIRST_SAMPLE_FALL = 0.03, 0.3  # of the signal; each is better than the last
 _UNSEEN_INVERTED = 0.1  # lines: the prior count of the rarer sign, to which the strong ones add
 _STRONG = 20.0  # the signal-to-noise ratio of a line whose sign is beyond doubt
 
@@ -34,7 +33,7 @@ class Fit:
     is_free: NDArray
     errors: NDArray
     envelope: NDArray
-    first_samples: NDArray
+    transients: NDArray
     phase: float
     delay: float
     phase_error: float
@@ -44,7 +43,9 @@ class Fit:
     def empty(cls, bins: Bins, phase_error: float, shape_error: float) -> "Fit":
         none, terms = np.zeros(0, complex), np.zeros(bins.envelope.n_coefficients // 2, complex)
         lines = none, none, np.zeros(0, bool), none.real
-        return cls(bins, *lines, terms, np.zeros(N_FIRST, complex), 0, 0, phase_error, shape_error)
+        return cls(
+            bins, *lines, terms, np.zeros(N_TRANSIENTS, complex), 0, 0, phase_error, shape_error
+        )
 
     def __len__(self) -> int:
         return len(self.poles)
@@ -73,11 +74,6 @@ class Fit:
     @property
     def envelope_weights(self) -> NDArray:
         return self.bins.envelope.weights(np.append(self.envelope.real, self.envelope.imag))
-
-    @property
-    def first_sample_sds(self) -> NDArray:
-        size = np.abs(self.bins.values[: 5 * N_FIRST]).max()
-        return _FIRST_SAMPLE_ERROR * size * _FIRST_SAMPLE_FALL ** np.arange(N_FIRST)
 
     def turns(self, poles: NDArray) -> NDArray:
         return np.exp(1j * (self.phase + poles.imag * self.delay))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.spectrum.equations import Equations, amplitude_sizes
+from nmrmodels.spectrum.equations import Equations, amplitude_sizes, phase_links
 from nmrmodels.spectrum.fit import FREE_PHASE_PROBABILITY, LOG_RANGE, Fit
 
 LEAST_ODDS = 0.1  # a less probable line is dropped from the model
@@ -69,15 +69,18 @@ def pruned(equations: Equations) -> tuple[Fit, NDArray]:
 
 def _rephased(equations: Equations, hosts: NDArray) -> Fit:
     """With each line's phase free or not as the data say, and MacKay's update of the others'."""
-    fit, index = equations.fit, equations.of_lines[:, 1]
-    variance = equations.covariance[index, index]
-    prior = (fit.phase_error * amplitude_sizes(fit)) ** 2
-    settled = np.clip(1 - variance / prior, 1e-6, 1)
-    unbound = fit.phased.imag / np.where(fit.is_free, 1, settled)  # as the data alone would have it
-    score = unbound**2 / np.where(fit.is_free, variance, prior / settled)
+    fit, prior = equations.fit, (equations.fit.phase_error * equations.sizes) ** 2
+    index = np.column_stack([equations.of_lines[:, 1], np.tile([-2, -1], (len(fit), 1))])
+    weights = np.column_stack([np.ones(len(fit)), phase_links(fit)])
+    own = equations.covariance[index[..., None], index[:, None]]
+    variance = np.einsum("ij,ijk,ik->i", weights, own, weights)
+    best = fit.phased.imag + (weights * (equations.covariance @ equations.pull)[index]).sum(axis=1)
+    settled = np.clip(1 - variance / prior, 1e-4, 1)
+    unbound = best / np.where(fit.is_free, 1, settled)  # as the data alone would have it
+    score = unbound**2 / np.where(fit.is_free, variance, variance / settled)
     is_free = (hosts == 0) & (score > _FREE_PHASE_SCORE * np.where(fit.is_free, 0.5, 1))
     is_free &= np.abs(unbound) > _TURNED * np.abs(fit.phased.real)
     ordinary = ~(is_free | fit.is_free)
-    ratio = ((fit.phased.imag**2 / prior)[ordinary].sum() + 1) / (settled[ordinary].sum() + 1)
+    ratio = ((best**2 / prior)[ordinary].sum() + 1) / (settled[ordinary].sum() + 1)
     error = np.clip(fit.phase_error * np.sqrt(ratio), *_PHASE_ERRORS)
     return replace(fit, is_free=is_free, phase_error=float(error))

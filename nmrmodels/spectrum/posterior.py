@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import connected_components
 from scipy.special import softmax
 
-from nmrmodels.spectrum.bins import N_FIRST
+from nmrmodels.spectrum.bins import N_TRANSIENTS
 from nmrmodels.spectrum.equations import Equations, scaled_factor
 from nmrmodels.spectrum.odds import log_density, log_odds, log_priors, to_nothing
 
@@ -45,7 +45,7 @@ def draw(equations: Equations, count: int, rng: np.random.Generator) -> Draws:
 
     m, (turn, lag) = len(fit), steps[:, -2:].T
     unknowns = np.ascontiguousarray(steps[:, :-2]).view(complex)
-    amplitudes, moves, envelope, _ = np.split(unknowns, [m, 2 * m, -N_FIRST], axis=1)
+    amplitudes, moves, envelope, _ = np.split(unknowns, [m, 2 * m, -N_TRANSIENTS], axis=1)
     decays = np.maximum(fit.widths * np.exp(-moves.real) - 1 / fit.bins.duration, 0)
     turns = turn[:, None] + np.outer(lag * fit.bins.dwell, fit.poles.imag)
     return Draws(

@@ -23,6 +23,7 @@ from nmrmodels.spectrum.search import Found
 _SIGNAL_DRAWS = 64  # for figures; each is hundreds of lines at every sample
 _CLUSTER_GAP = 10.0  # half-widths, beyond which two lines hardly affect each other
 _MATERIAL = 0.003  # of the tallest peak within reach: a smaller misfit changes no area by 1%
+_LEVEL_SLACK = 1.35  # of a segment's variance, which is taken as the common one within this
 _MOST_RANGES = 4
 
 
@@ -148,10 +149,10 @@ def _signal(
     lines *= envelope @ np.exp(np.outer(bins.envelope.poles, bins.time))
     fitted = unit * (bins.values - fft.ifft(fft.ifftshift(rests), norm="ortho"))
 
-    spectrum = fft.fftshift(fft.fft(fitted - lines.mean(axis=0)))
+    spectrum = fft.fftshift(fft.fft(fitted - lines.mean(axis=0), norm="ortho"))
     is_edge = np.concatenate([np.full(len(x.omega), x.is_edge) for x in bins.segments])
-    functions = fft.ifft(fft.ifftshift(spectrum * np.array([~is_edge, is_edge]), axes=1))
-    functions[:, : len(fit.first_samples)] += unit * np.outer([-1, 1], fit.first_samples)
+    inner = (spectrum - unit * fit.transients @ bins.transients) * ~is_edge
+    functions = fft.ifft(fft.ifftshift([inner, spectrum - inner], axes=1), norm="ortho")
 
     def variable(values: NDArray, dim: str) -> tuple:
         if np.iscomplexobj(values):
@@ -181,13 +182,15 @@ def _signal(
 
 
 def _adequacy(found: Found, residual: NDArray, unit: float) -> tuple[xr.Dataset, NDArray]:
-    """Each segment's test of its whitened residual, and the centres of those that fail and matter."""
+    """Tests of each segment's whitened residual, and the places that fail by enough to matter."""
     bins, chances, places = found.equations.fit.bins, [], []
     tallest = np.abs(bins.spectrum).max()
     for block in found.blocks:
         white = block.whiten(residual[None, block.segment.bins])[0]
         power = np.abs(white) ** 2
-        chances.append(stats.chi2.sf(power.sum() / 1.3, 2 * len(white)) * len(found.blocks))
+        chances.append(
+            stats.chi2.sf(power.sum() / _LEVEL_SLACK, 2 * len(white)) * len(found.blocks)
+        )
         worst = np.argmax(local := gaussian_filter1d(power, 3))
         if (
             chances[-1] < FALSE_ALARM

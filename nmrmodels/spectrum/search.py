@@ -93,6 +93,9 @@ def search(
         if not goes_on(fit):
             break
     equations = climb(fit, blocks := covariance(fit, levels), 4)
-    while len((left := pruned(equations))[1]):
-        equations = climb(left[0], blocks, 2)
+    fit, gone = pruned(equations)
+    while len(gone) or (equations.fit.is_free > fit.is_free).any():
+        freed_before = equations.fit.is_free[~np.isin(equations.fit.poles, gone)]
+        equations = climb(replace(fit, is_free=fit.is_free & freed_before), blocks, 2)
+        fit, gone = pruned(equations)
     return Found(equations, blocks, changed, n_components)

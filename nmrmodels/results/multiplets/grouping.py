@@ -16,6 +16,7 @@ from nmrmodels.results.tables import spread_evenly
 _LOWEST = 0.025  # of the tallest line's height: a nonet's second line is in, and a satellite out
 _UNLIKE = 4.0  # the ratio of widths beyond which two lines are not of one multiplet
 _DOMINANT = 2.5  # times the next height; in a first-order pattern no line exceeds 2
+_WINGS = 0.1  # of the area; smaller mirrored pairs may be spinning sidebands
 _BROAD = 3.5  # Hz: wider lines resolve no vicinal coupling, so distinct ones are distinct signals
 _APART = 1.2  # times its largest coupling: a pattern this far from the other lines stands alone
 _PART_MISFIT = 0.6  # of what a whole cluster may have, as among its many parts some fit by chance
@@ -101,7 +102,7 @@ class _Cluster:
             return [self._group(peaks, pattern)]
         if both := self._as_coupled_pair(peaks) or self._as_two(peaks):
             return both
-        if explained:
+        if explained and not self._has_wings(explained, peaks):
             return self.groups(explained)
         gaps = np.diff([self._place(peak) for peak in peaks])
         cut = 1 + int(np.argmax(gaps))
@@ -109,11 +110,40 @@ class _Cluster:
             if (own := self._split(side)) and gaps.max() > _APART * own.couplings.max():
                 return [self._group(side, own)]
         heights = np.array([sum(self.area[list(x)] / self.draws.width[list(x)]) for x in peaks])
-        tallest = int(np.argmax(heights))
-        is_dominant = heights[tallest] > _DOMINANT * np.sort(heights)[-2]
-        if self.width > _BROAD or len(peaks) == 2 or (is_dominant and not self._is_even(peaks)):
-            return self.groups(peaks[tallest : tallest + 1])
+        if prominent := self._prominent(peaks, heights):
+            return self.groups(prominent)
+        if self.width > _BROAD or len(peaks) == 2:
+            return self.groups((peaks[np.argmax(heights)],))
         return [self._group(peaks, None)]
+
+    def _prominent(self, peaks: Peaks, heights: NDArray) -> Peaks:
+        """The most peaks about the tallest that have a pattern, and tower over those near them."""
+        places = np.array([self._place(peak) for peak in peaks])
+        for level in np.sort(heights)[1:]:
+            tall = np.flatnonzero(heights >= level)
+            runs = np.split(tall, 1 + np.flatnonzero(np.diff(places[tall]) > self.largest_coupling))
+            run = next(run for run in runs if np.argmax(heights) in run)
+            is_near = np.abs(places[:, None] - places[run]).min(axis=1) <= self.largest_coupling
+            is_near[run], own = False, tuple(peaks[index] for index in run)
+            if (
+                heights[run].min() > _DOMINANT * heights[is_near].max(initial=0)
+                and (len(own) == 1 or self._split(own))
+                and not self._has_wings(own, peaks)
+            ):
+                return own
+        return ()
+
+    def _has_wings(self, own: Peaks, peaks: Peaks) -> bool:
+        """Whether other peaks lie in mirrored pairs about these, and so belong to them."""
+        centre = (self._place(own[0]) + self._place(own[-1])) / 2
+        others = [peak for peak in peaks if peak not in own]
+        offsets = np.array([self._place(peak) - centre for peak in others])
+        areas = np.array([self.area[list(peak)].sum() for peak in others])
+        is_twin = (np.abs(offsets[:, None] + offsets) < self.width) & (
+            offsets[:, None] * offsets < 0
+        )
+        paired = (is_twin * np.minimum(areas[:, None], areas)).max(axis=1).sum()
+        return paired > _WINGS * self.area[np.concatenate(own)].sum()
 
     def _as_coupled_pair(self, peaks: Peaks) -> list[Group]:
         """Two patterns side by side that share a coupling, and so may lean on each other."""
