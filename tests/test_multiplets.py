@@ -137,6 +137,14 @@ def test_a_tall_pattern_is_read_out_of_a_crowd():
     assert (0, "d", (7,), 3) in rows(result_of(first_order(0, "d", [7], 3), crowd))
 
 
+def test_a_para_substituted_ring_is_two_doublets():
+    ring = spin_system([0, 0, 300, 300], [2.6, 8.2, 0.4, 0.4, 8.2, 2.2])
+    table = nm.multiplets(result_of(ring))
+    assert list(table["pattern"]) == ["d", "d"]
+    np.testing.assert_allclose(table["area"], 2, atol=0.01)
+    assert all(8.2 - 0.4 < J < 8.2 + 0.4 for (J,) in table["J"])  # the two unresolved splittings
+
+
 def test_carbon_is_taken_as_decoupled():
     result = result_of([[0, 1], [12, 1]], nucleus="13C")
     assert [row[1] for row in rows(result)] == ["s", "s"]

@@ -13,9 +13,10 @@ from nmrmodels.plots.fourier import frequency_grid
 from nmrmodels.plots.phasing import phasing_of_fit
 from nmrmodels.results.layout import observed_fid, regions_of, settings_of
 from nmrmodels.results.prediction import model_fids
-from nmrmodels.results.tables import line_draws, spread_evenly
+from nmrmodels.results.tables import line_draws, linewidth, spread_evenly
 
 _DRAWS, _DRAWS_OF_A_LINE, _DRAWS_OF_ALL_LINES = 200, 50, 1000
+_WING_REACH = 100  # widths, at which a line has 1/40,000 of its height
 _VALUES_PER_CHUNK = 1_000_000
 _SAMPLED = ["function", "function_weight", "basis", "bin", "sample", "function_kind"]
 
@@ -78,7 +79,10 @@ class FittedSpectrum:
         chunks = self._chunks(
             int(np.clip(_DRAWS_OF_ALL_LINES / max(n_lines, 1), 4, _DRAWS_OF_A_LINE))
         )
-        for alone in np.eye(n_lines, dtype=bool):
+        centres = np.median(line_draws(self._posterior, "frequency"), axis=0)
+        gaps = np.abs(centres - np.clip(centres, *self.frequency[[0, -1]]))
+        is_shown = gaps <= _WING_REACH * np.median(linewidth(self._posterior), axis=0)
+        for alone in np.eye(n_lines, dtype=bool)[is_shown]:
             total = np.sum([self._line_fids(index, alone).sum(axis=0) for index in chunks], axis=0)
             yield self._absorption(total / sum(map(len, chunks)), self._whole_time)
 

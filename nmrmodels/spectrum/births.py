@@ -40,6 +40,7 @@ def births(
     precision, pull = _given_the_rest(equations, len(poles))
     hosts, overlaps = fit.host_signs(poles, np.zeros(len(poles))), bins.overlaps(poles, poles)
     is_open, index = np.ones(len(poles), bool), np.arange(2 * len(poles)).reshape(-1, 2)
+    crowding = np.log(fit.crowding(poles))
     for _ in range(most):
         own, pulls = precision[index[..., None], index[:, None]], pull[index]
         own[~is_open] = np.eye(2)
@@ -49,7 +50,7 @@ def births(
         ordinary = real * pulls[:, 0] / 2 + signs
         freed = (free * pulls).sum(axis=1) / 2 + 2 * np.log(FREE_PHASE_PROBABILITY)
         is_free = (hosts == 0) & (freed > _FREE_MARGIN * ordinary)
-        gains = np.where(is_open, np.where(is_free, freed, ordinary), -np.inf)
+        gains = np.where(is_open, np.where(is_free, freed, ordinary) + crowding, -np.inf)
         if not gains[best := np.argmax(gains)] > _LEAST_GAIN:
             break
         amplitude = complex(*free[best]) if is_free[best] else real[best]
@@ -109,7 +110,7 @@ def _matched_filters(
 ) -> Iterator[tuple[NDArray, NDArray]]:
     weighted = np.concatenate([x.whiten.solve(residual[x.segment.bins]) for x in blocks])
     series = fft.ifft(fft.ifftshift(weighted), norm="ortho")
-    starts, levels = np.array([(x.segment.omega[0], x.whiten.level) for x in blocks]).T
+    starts, levels = np.array([(x.segment.omega[0], x.level) for x in blocks]).T
     is_plain = np.array([len(block.owners) <= _BUSY for block in blocks])
     for decay in decays:
         weights = np.exp(-decay * bins.dwell * np.arange(len(series)))

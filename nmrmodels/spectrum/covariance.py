@@ -1,11 +1,13 @@
 """The noise and the shape error together, as one covariance for each segment.
 
 The shape error is that of `core.shape_error`, about the lines of a fit. Segments are independent,
-and each has a noise level of its own, which allows for a receiver's filter.
+and each has a noise level of its own, which allows for a receiver's filter. Each also has a jitter:
+noise in proportion to the lines' heights, as an unsteady field or receiver gives.
 """
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,42 +27,62 @@ _RELATIVE_ERRORS = (0.5, 3.0)  # the range of a line's ε over the typical one
 _MOST_SAY = 5.0  # components' worth, so that the strongest line alone does not set the typical ε
 _LEVEL_SCATTER = 0.15  # in the log of a segment's level, which is 3.5 times that of chance
 _ROUGH_MARGIN = 1.3  # a level may exceed that of the residual's steps by this; the rest is signal
+_USUAL_JITTER, _LARGEST_JITTER = 0.002, 0.02  # more would hide satellites on a line's wing
 _EDGE_FALL = 0.5  # from each order of an edge's polynomial to the next
+
+
+class Noises(NamedTuple):
+    """Each segment's level over σ, and its jitter."""
+
+    levels: NDArray
+    jitters: NDArray
+
+    @classmethod
+    def usual(cls, n_segments: int) -> "Noises":
+        return cls(np.ones(n_segments), np.full(n_segments, _USUAL_JITTER))
 
 
 @dataclass(frozen=True, eq=False)
 class Whitener:
-    """For one segment. It is either a `triangle`, or the identity less a part along a `basis`."""
+    """It divides by `sds`, and then applies a `triangle` or takes off a part along a `basis`."""
 
-    level: float
+    sds: NDArray
     triangle: NDArray | None
     basis: NDArray
     duals: NDArray
 
     @classmethod
-    def of(cls, functions: NDArray, level: float) -> "Whitener":
-        """For the covariance level²·I + Σ function·functionᴴ."""
-        functions, size = functions / level, functions.shape[1]
+    def of(cls, functions: NDArray, sds: NDArray) -> "Whitener":
+        """For the covariance diag(sds²) + Σ function·functionᴴ."""
+        functions, size = functions / sds, len(sds)
         if len(functions) > size / 3:
             covariance = blas.zherk(1, functions.T, lower=1) + np.eye(size)
             inverse = lapack.ztrtri(lapack.zpotrf(covariance, lower=1)[0], lower=1)[0]
-            return cls(level, inverse, functions[:0], functions[:0])
+            return cls(sds, inverse, functions[:0], functions[:0])
         variances, vectors = np.linalg.eigh(functions.conj() @ functions.T)
         vectors, variances = vectors[:, variances > _NEGLIGIBLE], variances[variances > _NEGLIGIBLE]
         basis = (vectors / np.sqrt(variances)).T @ functions
-        return cls(level, None, basis, basis.conj().T * (1 - 1 / np.sqrt(1 + variances)))
+        return cls(sds, None, basis, basis.conj().T * (1 - 1 / np.sqrt(1 + variances)))
 
     def __call__(self, rows: NDArray) -> NDArray:
-        if self.triangle is None or not len(rows):
-            return (rows - (rows @ self.duals) @ self.basis) / self.level if len(rows) else rows
-        return blas.ztrmm(1 / self.level, self.triangle, rows.T, lower=1).T
+        rows = rows * (1 / self.sds)
+        if self.triangle is None:
+            return rows - (rows @ self.duals) @ self.basis
+        return blas.ztrmm(1, self.triangle, rows.T, lower=1, overwrite_b=1).T if len(rows) else rows
 
     def solve(self, values: NDArray) -> NDArray:
         """The inverse covariance times `values`."""
-        white = self(values[None])
+        white = self(values[None])[0]
         if self.triangle is None:
-            return self(white)[0]
-        return white[0] @ self.triangle.conj() / self.level
+            return (white - (white @ self.duals) @ self.basis) / self.sds
+        return white @ self.triangle.conj() / self.sds
+
+    def precisions(self) -> NDArray:
+        """The inverse covariance's diagonal."""
+        if self.triangle is None:
+            kept = 1 - np.linalg.norm(self.duals, axis=0)
+            return (1 - (1 - kept**2) @ np.abs(self.basis) ** 2) / self.sds**2
+        return (np.linalg.norm(self.triangle, axis=0) / self.sds) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +93,9 @@ class Block:
     """
 
     segment: Segment
+    level: float
+    jitter: float
+    powers: NDArray  # of the lines, in each bin
     whiten: Whitener
     components: NDArray
     owners: NDArray
@@ -78,7 +103,7 @@ class Block:
     from_nodes: NDArray
 
 
-def covariance(fit: Fit, levels: NDArray) -> list[Block]:
+def covariance(fit: Fit, noises: Noises) -> list[Block]:
     bins, (sizes, _) = fit.bins, _components()
     counts = np.count_nonzero(np.outer(fit.strengths * fit.errors, sizes) > _DETECTABLE, axis=1)
     lines = np.flatnonzero(counts)
@@ -99,36 +124,64 @@ def covariance(fit: Fit, levels: NDArray) -> list[Block]:
         distant += values @ values.conj().transpose(0, 2, 1)
 
     blocks = []
-    for segment, near, far, level in zip(bins.segments, is_near, distant, levels, strict=True):
+    for segment, near, far, level, jitter in zip(
+        bins.segments, is_near, distant, *noises, strict=True
+    ):
         variances, vectors = np.linalg.eigh(far)
         wings = (vectors * np.sqrt(np.abs(variances))).T @ segment.interpolation
         rows = [functions(line, segment.rotors) for line in lines[near]] + [wings]
         if segment.is_edge:
             size = np.abs(bins.spectrum[segment.bins]).mean() * _EDGE_FALL ** np.arange(N_NODES)
             rows.append(size[:, None] * segment.polynomials)
-        whiten = Whitener.of(stacked := np.vstack(rows), level)
+        shapes = lorentzians(fit.poles[lines[near]], segment.rotors, *bins.sampling)
+        powers = np.abs(fit.amplitudes[lines[near]]) ** 2 @ np.abs(shapes) ** 2
+        whiten = Whitener.of(stacked := np.vstack(rows), np.sqrt(level**2 + jitter**2 * powers))
         owners = np.repeat(lines[near], counts[lines[near]])
         smooth, from_nodes = np.linalg.qr(whiten(segment.interpolation).T)
-        blocks.append(Block(segment, whiten, stacked[: len(owners)], owners, smooth, from_nodes))
+        blocks.append(
+            Block(
+                segment,
+                level,
+                jitter,
+                powers,
+                whiten,
+                stacked[: len(owners)],
+                owners,
+                smooth,
+                from_nodes,
+            )
+        )
     return blocks
 
 
-def learn(fit: Fit, blocks: list[Block], residual: NDArray) -> tuple[Fit, NDArray, float]:
-    """MacKay's update of each ε, the segments' levels, and the components that the data settle.
+def learn_noises(blocks: list[Block], residual: NDArray, with_levels: bool) -> Noises:
+    """MacKay's update of each segment's jitter, and a robust one of its level."""
+    noises = []
+    for block in blocks:
+        own, variances = residual[block.segment.bins], block.jitter**2 * block.powers
+        squares = variances @ np.abs(block.whiten.solve(own)) ** 2 / 2
+        ratio = (squares + 1) / (variances @ block.whiten.precisions() + 1)
+        white = block.whiten(own[None])[0] * block.level
+        steps = np.median(np.abs(np.diff(white))) / np.sqrt(2)
+        level = min(np.median(np.abs(white)), _ROUGH_MARGIN * steps) / np.sqrt(2 * np.log(2))
+        is_unusual = with_levels and abs(np.log(level := max(level, 1e-3))) > _LEVEL_SCATTER
+        jitter = min(block.jitter * np.sqrt(ratio), _LARGEST_JITTER)
+        noises.append((level if is_unusual else 1.0, jitter))
+    return Noises(*np.transpose(noises))
+
+
+def learn_errors(fit: Fit, blocks: list[Block], residual: NDArray) -> tuple[Fit, float]:
+    """MacKay's update of each ε, and the number of components that the data settle.
 
     `blocks` must come from these same lines.
     """
-    squares, freedom, levels = np.zeros(len(fit)), np.zeros(len(fit)), []
+    squares, freedom = np.zeros((2, len(fit)))
     for block in blocks:
         own = residual[block.segment.bins]
         pulls = block.components.conj() @ block.whiten.solve(own)
         shares = np.linalg.norm(block.whiten(block.components), axis=1) ** 2
         squares += np.bincount(block.owners, np.abs(pulls) ** 2 / 2, len(fit))
         freedom += np.bincount(block.owners, shares, len(fit))
-        white = block.whiten(own[None])[0] * block.whiten.level
-        steps = np.median(np.abs(np.diff(white))) / np.sqrt(2)
-        level = min(np.median(np.abs(white)), _ROUGH_MARGIN * steps) / np.sqrt(2 * np.log(2))
-        levels.append(level if abs(np.log(level + 1e-300)) > _LEVEL_SCATTER else 1.0)
     typical, variances = fit.shape_error, fit.errors**2
     if freedom.sum() > 1:
         logs = np.log(variances * (squares + 1e-9) / (freedom + 1e-9))
@@ -137,7 +190,7 @@ def learn(fit: Fit, blocks: list[Block], residual: NDArray) -> tuple[Fit, NDArra
     errors = np.sqrt((variances * squares + _PULL * typical**2) / (freedom + _PULL))
     errors = np.minimum(np.clip(errors / typical, *_RELATIVE_ERRORS) * typical, LARGEST_ERROR)
     fit = replace(fit, errors=errors, shape_error=float(typical))
-    return fit, np.maximum(levels, 1e-3), float(freedom.sum())
+    return fit, float(freedom.sum())
 
 
 @cache

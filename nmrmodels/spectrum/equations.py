@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas, cho_factor, cho_solve
 
-from nmrmodels.core.envelope import TYPICAL_COEFFICIENT
-from nmrmodels.spectrum.bins import N_TRANSIENTS, N_NODES
+from nmrmodels.spectrum.bins import N_NODES, N_TRANSIENTS
 from nmrmodels.spectrum.covariance import Block
 from nmrmodels.spectrum.fit import DELAY_SD, Fit
 from nmrmodels.spectrum.lorentzians import enveloped
@@ -102,7 +101,7 @@ class Equations:
         pull = np.append((products.matrix[:n, n] * units.conj()).view(float), [0, 0])
 
         # Independent normal priors, as precisions and the present offsets from their means.
-        sds = np.append(np.full(len(fit.envelope), TYPICAL_COEFFICIENT), bins.transient_sds)
+        sds = np.append(np.full(len(fit.envelope), fit.envelope_sd), bins.transient_sds)
         log_width, width_penalty, width_precision = fit.width_prior()
         largest = np.abs(bins.spectrum).max() * np.sqrt(bins.duration * bins.width) + _FAINTEST
         weights = np.hstack(

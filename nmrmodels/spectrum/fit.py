@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from nmrmodels.core.envelope import TYPICAL_COEFFICIENT
 from nmrmodels.spectrum.bins import N_TRANSIENTS, Bins
 
 DELAY_SD = 3.0  # dwell times
 FREE_PHASE_PROBABILITY = 0.01  # of a line that overlaps no stronger ordinary one
 LOG_RANGE = np.log(1e6)  # amplitudes are log-uniform, over what a receiver can digitise
 _NARROW_SD, _BROAD_FREEDOM = 0.5, 2.0  # of log width: normal below the typical, Student's t above
+_MULTIPLET = 15.0  # typical half-widths, which is about one coupling
 _HOSTING = 0.08  # the overlap, at 3.4 full widths, within which a line sits on a stronger one
 _UNSEEN_INVERTED = 0.1  # lines: the prior count of the rarer sign, to which the strong ones add
 _STRONG = 20.0  # the signal-to-noise ratio of a line whose sign is beyond doubt
@@ -38,6 +40,7 @@ class Fit:
     delay: float
     phase_error: float
     shape_error: float  # the typical ε
+    envelope_sd: float = TYPICAL_COEFFICIENT
 
     @classmethod
     def empty(cls, bins: Bins, phase_error: float, shape_error: float) -> "Fit":
@@ -96,6 +99,12 @@ class Fit:
         is_host = (overlaps > _HOSTING) & (self.strengths > strengths[:, None]) & ~self.is_free
         host = np.argmax(is_host * overlaps * self.strengths, axis=1)
         return np.sign(self.phased.real[host]) * is_host.any(axis=1)
+
+    def crowding(self, poles: NDArray) -> NDArray:
+        """The prior density of a line at each pole, over a uniform one. Half are in multiplets."""
+        reach, gaps = _MULTIPLET * self.bins.width, poles.imag[:, None] - self.poles.imag
+        near = (poles[:, None] != self.poles) * reach / (np.pi * (reach**2 + gaps**2))
+        return (1 + near.sum(axis=1) * 2 * np.pi / (self.bins.dwell * max(len(self), 1))) / 2
 
     def log_sign_probability(self, signs: NDArray) -> NDArray:
         """Of an ordinary line with no host, by how common its sign is among the strong ones."""

@@ -17,6 +17,7 @@ _LINKED, _BESIDE = (
 )  # the correlation and overlap of lines that may stand in for each other
 _TURNED = 0.25  # radians: a line that is less out of phase is ordinary, and sets the phase error
 _FREE_PHASE_SCORE = 20.0  # the χ² by which a free phase must win, which is twice what it costs
+_OUTLIER = 6.0  # the most χ² that one line adds to the estimate of the phase error
 _PHASE_ERRORS = (0.005, 0.1)  # radians, from the best receivers to a solvent suppression's roll
 
 
@@ -30,6 +31,7 @@ def log_priors(fit: Fit) -> NDArray:
         fit.is_free, np.log(FREE_PHASE_PROBABILITY / (2 * np.pi * size)), ordinary
     )
     place = np.log(_RATE * len(fit) * fit.widths * bins.dwell / (2 * np.pi * _WIDTH_NORM))
+    place += np.log(fit.crowding(fit.poles))
     return quadrature + place - np.log(LOG_RANGE * size) - fit.width_prior()[1] / 2
 
 
@@ -80,7 +82,9 @@ def _rephased(equations: Equations, hosts: NDArray) -> Fit:
     score = unbound**2 / np.where(fit.is_free, variance, variance / settled)
     is_free = (hosts == 0) & (score > _FREE_PHASE_SCORE * np.where(fit.is_free, 0.5, 1))
     is_free &= np.abs(unbound) > _TURNED * np.abs(fit.phased.real)
-    ordinary = ~(is_free | fit.is_free)
-    ratio = ((best**2 / prior)[ordinary].sum() + 1) / (settled[ordinary].sum() + 1)
+    ordinary = ~(is_free | fit.is_free) & (hosts == 0)
+    ratio = (np.minimum(best**2 / prior, _OUTLIER * settled)[ordinary].sum() + 1) / (
+        settled[ordinary].sum() + 1
+    )
     error = np.clip(fit.phase_error * np.sqrt(ratio), *_PHASE_ERRORS)
     return replace(fit, is_free=is_free, phase_error=float(error))

@@ -81,7 +81,7 @@ def as_result(
     )
     residual = Products.of(fit, found.blocks).residual
     rests = np.concatenate(
-        [x.whiten.level**2 * x.whiten.solve(residual[x.segment.bins]) for x in found.blocks]
+        [x.whiten.sds**2 * x.whiten.solve(residual[x.segment.bins]) for x in found.blocks]
     )
     adequacy, misfits = _adequacy(found, residual, unit)
     groups = {
@@ -125,7 +125,8 @@ def _errors(found: Found, order: NDArray, unit: float) -> xr.Dataset:
             "shape_error": ("line", fit.errors[order]),
             "phase_error": fit.phase_error,
             "typical_decay": fit.bins.width,
-            "sigma": ("segment", [unit * block.whiten.level for block in found.blocks]),
+            "sigma": ("segment", [unit * block.level for block in found.blocks]),
+            "jitter": ("segment", [block.jitter for block in found.blocks]),
         },
         {
             "line": np.arange(len(fit)),
@@ -194,7 +195,7 @@ def _adequacy(found: Found, residual: NDArray, unit: float) -> tuple[xr.Dataset,
         worst = np.argmax(local := gaussian_filter1d(power, 3))
         if (
             chances[-1] < FALSE_ALARM
-            and block.whiten.level * local[worst] ** 0.5 > _MATERIAL * tallest
+            and block.whiten.sds[worst] * local[worst] ** 0.5 > _MATERIAL * tallest
         ):
             places.append(block.segment.omega[worst])
     tests = {

@@ -6,17 +6,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.core.envelope import Envelope
+from nmrmodels.core.envelope import TYPICAL_COEFFICIENT, Envelope
 from nmrmodels.spectrum.bins import Bins
 from nmrmodels.spectrum.births import births
 from nmrmodels.spectrum.climb import climb
-from nmrmodels.spectrum.covariance import LARGEST_ERROR, Block, covariance, learn
+from nmrmodels.spectrum.covariance import (
+    LARGEST_ERROR,
+    Block,
+    Noises,
+    covariance,
+    learn_errors,
+    learn_noises,
+)
 from nmrmodels.spectrum.equations import NONE, Equations, Products
 from nmrmodels.spectrum.fit import Fit
 from nmrmodels.spectrum.odds import pruned
-from nmrmodels.spectrum.start import phased, typical, with_peaks
+from nmrmodels.spectrum.start import agreement, phased, typical, with_peaks
 
-_PHASE_ERROR, _SHAPE_ERROR = 0.03, 0.05  # those of a routine spectrum, from which the search starts
+_PHASE_ERROR, _SHAPE_ERROR = 0.03, 0.025  # to start from; more would hide close splittings for good
+_ANY_PHASE = 0.5  # radians: an error that lets each line show its own phase
+_BETTER_PHASING = 0.05  # in the lines' mean cosine, which a turn of 0.3 radians loses
+_STIFF = 0.003  # the envelope's first prior, lest it take up a splitting that most peaks have
 _EARLY_ROUNDS = 2  # while strong lines are missing, they would be learnt as noise
 _FEWEST_ROUNDS, _MOST_ROUNDS = 5, 12
 _SETTLED = 0.03  # of the lines: a round that changes fewer ends the search
@@ -35,10 +45,13 @@ class Found:
 
     def is_exact(self) -> bool:
         """Whether plain Lorentzians fit as well, but for what the further terms gain by chance."""
-        fit, levels = self.equations.fit, np.array([block.whiten.level for block in self.blocks])
+        fit, levels = self.equations.fit, np.array([block.level for block in self.blocks])
         bins = replace(fit.bins, envelope=Envelope.flat())
         plain = replace(fit, bins=bins, envelope=NONE, errors=0 * fit.errors)
-        excess = climb(plain, covariance(plain, levels), 6).value - self.equations.value
+        excess = (
+            climb(plain, covariance(plain, Noises(levels, 0 * levels)), 6).value
+            - self.equations.value
+        )
         return excess < 4 * (self.n_components + len(fit.envelope))
 
 
@@ -57,18 +70,24 @@ def search(
 
     `restart` gives the first lines for another typical width.
     """
-    levels, dropped, shunned, n_components = np.ones(len(fit.bins.segments)), NONE, NONE, 0.0
-    fit = replace(fit, errors=fit.errors + LARGEST_ERROR).take(
+    noises, dropped, shunned, n_components = Noises.usual(len(fit.bins.segments)), NONE, NONE, 0.0
+    fit = replace(fit, errors=fit.errors + LARGEST_ERROR / 2, envelope_sd=_STIFF).take(
         np.argsort(-fit.strengths)[:max_lines]
     )
-    fit = phased(climb(fit, covariance(fit, levels), 5).fit)
+    fit = phased(climb(fit, covariance(fit, noises), 5).fit)
     fit = replace(fit, errors=np.full(len(fit), fit.shape_error))
     for number in range(_MOST_ROUNDS):
-        equations = climb(fit, blocks := covariance(fit, levels), 3)
+        blocks = covariance(fit, noises)
+        if number == _EARLY_ROUNDS - 1:
+            fit = replace(fit, envelope_sd=TYPICAL_COEFFICIENT)
+        if abs(number - _EARLY_ROUNDS) == 1:
+            fit = _rephased(fit, blocks)
+        equations = climb(fit, blocks, 3)
         fit, gone = pruned(equations)
+        residual = Products.of(equations.fit, blocks).residual
+        noises = learn_noises(blocks, residual, number >= _EARLY_ROUNDS)
         if number >= _EARLY_ROUNDS:
-            residual = Products.of(equations.fit, blocks).residual
-            learnt, levels, n_components = learn(equations.fit, blocks, residual)
+            learnt, n_components = learn_errors(equations.fit, blocks, residual)
             errors = learnt.errors[~np.isin(learnt.poles, gone)]
             fit = replace(fit, errors=errors, shape_error=learnt.shape_error)
         if len(gone):
@@ -92,10 +111,19 @@ def search(
             break
         if not goes_on(fit):
             break
-    equations = climb(fit, blocks := covariance(fit, levels), 4)
+    fit = replace(fit, envelope_sd=TYPICAL_COEFFICIENT)
+    equations = climb(fit, blocks := covariance(fit, noises), 4)
     fit, gone = pruned(equations)
     while len(gone) or (equations.fit.is_free > fit.is_free).any():
         freed_before = equations.fit.is_free[~np.isin(equations.fit.poles, gone)]
         equations = climb(replace(fit, is_free=fit.is_free & freed_before), blocks, 2)
         fit, gone = pruned(equations)
     return Found(equations, blocks, changed, n_components)
+
+
+def _rephased(fit: Fit, blocks: list[Block]) -> Fit:
+    """The first peaks' phasing may be a solvent's, and each line then shifts to make up for it."""
+    loose = climb(replace(fit, phase_error=_ANY_PHASE), blocks, 2).fit
+    old, new = replace(loose, phase=fit.phase, delay=fit.delay), phased(loose)
+    is_better = len(fit) and agreement(new) > agreement(old) + _BETTER_PHASING
+    return replace(new, phase_error=fit.phase_error) if is_better else fit

@@ -75,8 +75,7 @@ def phased(fit: Fit) -> Fit:
     if not len(fit):
         return fit
     delays = np.linspace(-4, 4, 1001) * DELAY_SD * fit.bins.dwell
-    weights = np.sqrt(np.minimum(fit.strengths, np.quantile(fit.strengths, 0.9)))
-    weights /= 1 + (fit.widths / (6 * np.median(fit.widths))) ** 2
+    weights = _phasing_weights(fit)
     turns = np.exp(1j * (np.angle(fit.amplitudes) - np.outer(delays, fit.poles.imag)))
     totals = np.array([turns @ weights, _MIXED_SIGNS * turns**2 @ weights]) / weights.sum()
     scores = np.abs(totals) - _DELAY_COST * (delays / (DELAY_SD * fit.bins.dwell)) ** 2
@@ -86,3 +85,15 @@ def phased(fit: Fit) -> Fit:
     is_free = np.abs(np.angle(fit.phased**2)) > 2 * _OUT_OF_PHASE
     hosts = replace(fit, is_free=is_free).host_signs(fit.poles, fit.strengths)
     return replace(fit, is_free=is_free & (hosts == 0))
+
+
+def agreement(fit: Fit) -> float:
+    """The mean cosine of the lines' phase errors, with inverted lines at a handicap."""
+    cosines = np.cos(np.angle(fit.phased))
+    return np.average(np.maximum(cosines, -_MIXED_SIGNS * cosines), weights=_phasing_weights(fit))
+
+
+def _phasing_weights(fit: Fit) -> NDArray:
+    """A solvent counts for no more than other strong lines, and a hump for little."""
+    weights = np.sqrt(np.minimum(fit.strengths, np.quantile(fit.strengths, 0.8, method="lower")))
+    return weights / (1 + (fit.widths / (6 * np.median(fit.widths))) ** 2)

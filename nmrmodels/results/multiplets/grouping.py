@@ -1,6 +1,6 @@
 """Which lines belong to one multiplet. Where in doubt they stay together, with no pattern."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations
 
@@ -17,6 +17,7 @@ _LOWEST = 0.025  # of the tallest line's height: a nonet's second line is in, an
 _UNLIKE = 4.0  # the ratio of widths beyond which two lines are not of one multiplet
 _DOMINANT = 2.5  # times the next height; in a first-order pattern no line exceeds 2
 _WINGS = 0.1  # of the area; smaller mirrored pairs may be spinning sidebands
+_OVER_WINGS = 3.3  # in height; a quartet's inner lines have 3
 _BROAD = 3.5  # Hz: wider lines resolve no vicinal coupling, so distinct ones are distinct signals
 _APART = 1.2  # times its largest coupling: a pattern this far from the other lines stands alone
 _PART_MISFIT = 0.6  # of what a whole cluster may have, as among its many parts some fit by chance
@@ -37,6 +38,7 @@ class Group:
     centre: NDArray
     width: NDArray
     couplings: NDArray
+    wings: tuple[int, ...] = ()  # second-order lines, which add to the area alone
 
 
 def group_lines(
@@ -57,12 +59,14 @@ def group_lines(
         runs = np.split(lines, 1 + np.flatnonzero(np.diff(draws.frequency[lines]) > reach))
         cluster = _Cluster(draws, next(x for x in runs if seed in x), largest_coupling, bands)
         found = cluster.groups(cluster.peaks)
-        is_free[np.hstack([group.lines for group in found])] = False
+        is_free[[line for x in found for line in (*x.lines, *x.wings)]] = False
         for group in found:
             is_free[near := flanks(draws, group.lines, np.flatnonzero(is_free))] = False
             far = copies(draws, group.lines, np.flatnonzero(is_free), cluster.edges)
             is_free[far] = False
-            groups.append((group, draws.areas[:, [*group.lines, *near, *far]].sum(axis=1)))
+            groups.append(
+                (group, draws.areas[:, [*group.lines, *group.wings, *near, *far]].sum(axis=1))
+            )
     return sorted(groups, key=lambda pair: pair[0].centre.mean())
 
 
@@ -97,6 +101,9 @@ class _Cluster:
         """Groups for some of these peaks, at least one. The rest are looked at again later."""
         if len(peaks) == 1:
             return [self._group(peaks, self.pattern(peaks))]
+        heights = np.array([sum(self.area[list(x)] / self.draws.width[list(x)]) for x in peaks])
+        if winged := self._as_winged(peaks, heights):
+            return winged
         pattern = self.pattern(peaks)
         if (explained := self._explained(peaks, pattern) if pattern else ()) == peaks:
             return [self._group(peaks, pattern)]
@@ -109,12 +116,24 @@ class _Cluster:
         for side in (peaks[:cut], peaks[cut:]):
             if (own := self._split(side)) and gaps.max() > _APART * own.couplings.max():
                 return [self._group(side, own)]
-        heights = np.array([sum(self.area[list(x)] / self.draws.width[list(x)]) for x in peaks])
         if prominent := self._prominent(peaks, heights):
             return self.groups(prominent)
         if self.width > _BROAD or len(peaks) == 2:
             return self.groups((peaks[np.argmax(heights)],))
         return [self._group(peaks, None)]
+
+    def _as_winged(self, peaks: Peaks, heights: NDArray) -> list[Group]:
+        """Half of AA′XX′, as on a para-substituted ring, which chemists list as a doublet."""
+        first, second = np.sort(np.argsort(heights)[-2:])
+        own, rest = (peaks[first], peaks[second]), np.delete(heights, [first, second])
+        span = self._place(peaks[-1]) - self._place(peaks[0])
+        if not len(rest) or heights[[first, second]].min() < _OVER_WINGS * rest.max():
+            return []
+        pattern = self._split(own) if self._has_wings(own, peaks) else None
+        if pattern is None or span > 2 * pattern.couplings.sum() + self.width:
+            return []
+        wings = tuple(line for peak in peaks if peak not in own for line in peak)
+        return [replace(self._group(own, pattern), wings=wings)]
 
     def _prominent(self, peaks: Peaks, heights: NDArray) -> Peaks:
         """The most peaks about the tallest that have a pattern, and tower over those near them."""
@@ -135,13 +154,13 @@ class _Cluster:
 
     def _has_wings(self, own: Peaks, peaks: Peaks) -> bool:
         """Whether other peaks lie in mirrored pairs about these, and so belong to them."""
-        centre = (self._place(own[0]) + self._place(own[-1])) / 2
         others = [peak for peak in peaks if peak not in own]
-        offsets = np.array([self._place(peak) - centre for peak in others])
+        offsets = np.array([self._place(peak) - self._middle(own) for peak in others])
         areas = np.array([self.area[list(peak)].sum() for peak in others])
         is_twin = (np.abs(offsets[:, None] + offsets) < self.width) & (
             offsets[:, None] * offsets < 0
         )
+        is_twin &= np.abs(np.log(areas[:, None] / areas)) < np.log(2)
         paired = (is_twin * np.minimum(areas[:, None], areas)).max(axis=1).sum()
         return paired > _WINGS * self.area[np.concatenate(own)].sum()
 
@@ -163,6 +182,9 @@ class _Cluster:
         for part in parts:
             rest = tuple(peak for peak in peaks if peak not in part)
             is_possible = len(rest) > 1 and self._is_even(part) and self._is_even(rest)
+            is_possible = (
+                is_possible and abs(self._middle(part) - self._middle(rest)) > self.width / 2
+            )
             if is_possible and (first := self._split(part)) and (second := self._split(rest)):
                 return [self._group(part, first), self._group(rest, second)]
         return []
@@ -181,6 +203,9 @@ class _Cluster:
         places = np.array([self._place(peak) for peak in peaks])
         areas = np.array([self.area[list(peak)].sum() for peak in peaks])
         return bool(np.ptp(places + places[::-1]) < self.width and (areas < 5 * areas[::-1]).all())
+
+    def _middle(self, peaks: Peaks) -> float:
+        return (self._place(peaks[0]) + self._place(peaks[-1])) / 2
 
     def _place(self, peak: tuple[int, ...]) -> float:
         return np.average(self.draws.frequency[list(peak)], weights=self.area[list(peak)])
