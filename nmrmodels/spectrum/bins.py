@@ -1,6 +1,6 @@
 """The data as Fourier bins in segments. Over a segment, a distant line is a short polynomial."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -66,8 +66,13 @@ class Bins:
         """Without the end of the record, where the lines have died and bins would only cost."""
         size = max(int(_DECAYS_KEPT / (width * dwell_time(time))), _FEWEST_SAMPLES)
         size = min(fft.next_fast_len(min(size, len(time))), len(time))
-        envelope = Envelope.for_width(width, time[size - 1] - time[0], MOST_TERMS)
-        return cls(time[:size], values[:size], width, envelope)
+        return cls(time[:size], values[:size], width, Envelope.flat()).for_width(width)
+
+    def for_width(self, width: float) -> "Bins":
+        """The same bins and segments, with an envelope on another scale."""
+        width = max(width, 1 / self.duration)
+        envelope = Envelope.for_width(width, self.duration, MOST_TERMS)
+        return replace(self, width=width, envelope=envelope)
 
     @cached_property
     def dwell(self) -> float:

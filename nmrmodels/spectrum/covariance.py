@@ -28,6 +28,12 @@ _MOST_SAY = 5.0  # components' worth, so that the strongest line alone does not 
 _LEVEL_SCATTER = 0.15  # in the log of a segment's level, which is 3.5 times that of chance
 _ROUGH_MARGIN = 1.3  # a level may exceed that of the residual's steps by this; the rest is signal
 _USUAL_JITTER, _LARGEST_JITTER = 0.002, 0.02  # more would hide satellites on a line's wing
+# Whatever its ε, a line may have this share of its area in feet so many times as wide. They stand
+# for sidebands and satellites too faint to be lines, and make an area as uncertain as its wings.
+_FOOT_SHARE, _FOOT_WIDTHS = 0.02, np.array([8, 24, 72])
+# A suppressed solvent has a shape like no other line's, and would bend the envelope to it. So the
+# strongest line, and those of the next that are out of phase, may have this many times the jitter.
+_SOLVENT_SLACK, _MOST_SOLVENTS = 10.0, 5
 _EDGE_FALL = 0.5  # from each order of an edge's polynomial to the next
 
 
@@ -106,7 +112,7 @@ class Block:
 def covariance(fit: Fit, noises: Noises) -> list[Block]:
     bins, (sizes, _) = fit.bins, _components()
     counts = np.count_nonzero(np.outer(fit.strengths * fit.errors, sizes) > _DETECTABLE, axis=1)
-    lines = np.flatnonzero(counts)
+    lines = np.flatnonzero(counts | (fit.strengths * _FOOT_SHARE * (fit.errors > 0) > _DETECTABLE))
     is_near, departures = bins.is_near(fit.poles[lines]), departed(fit.poles, bins.duration)
     # A departure narrower than a line that outlasts the record would grow.
     departures = np.minimum(departures.real, fit.poles.real[:, None] / 4) + 1j * departures.imag
@@ -115,11 +121,14 @@ def covariance(fit: Fit, noises: Noises) -> list[Block]:
         error, count = fit.errors[line], counts[line]
         spreads = abs(fit.amplitudes[line]) * error / np.hypot(1, error * sizes[:count] / _CEILING)
         weights = spreads[:, None] * _components()[1][:count]
-        return weights @ lorentzians(departures[line], rotors, *bins.sampling)
+        poles = np.append(departures[line], fit.poles[line] - fit.bins.width * _FOOT_WIDTHS)
+        values, feet = np.split(lorentzians(poles, rotors, *bins.sampling), [-len(_FOOT_WIDTHS)])
+        feet = abs(fit.amplitudes[line]) * _FOOT_SHARE * (feet - values[0])
+        return np.vstack([weights @ values, feet])
 
     distant = np.zeros((len(bins.segments), N_NODES, N_NODES), complex)
-    for line, own in zip(lines, is_near.T, strict=True):
-        values = functions(line, bins.node_rotors).reshape(counts[line], -1, N_NODES)
+    for line, own in zip(lines.tolist(), is_near.T, strict=True):
+        values = functions(line, bins.node_rotors).reshape(-1, len(bins.segments), N_NODES)
         values = values.transpose(1, 2, 0) * ~own[:, None, None]
         distant += values @ values.conj().transpose(0, 2, 1)
 
@@ -129,7 +138,12 @@ def covariance(fit: Fit, noises: Noises) -> list[Block]:
     ):
         variances, vectors = np.linalg.eigh(far)
         wings = (vectors * np.sqrt(np.abs(variances))).T @ segment.interpolation
-        rows = [functions(line, segment.rotors) for line in lines[near]] + [wings]
+        own = [functions(line, segment.rotors) for line in lines[near]]
+        rows = (
+            [x[: -len(_FOOT_WIDTHS)] for x in own]
+            + [x[-len(_FOOT_WIDTHS) :] for x in own]
+            + [wings]
+        )
         if segment.is_edge:
             size = np.abs(bins.spectrum[segment.bins]).mean() * _EDGE_FALL ** np.arange(N_NODES)
             rows.append(size[:, None] * segment.polynomials)
@@ -154,9 +168,10 @@ def covariance(fit: Fit, noises: Noises) -> list[Block]:
     return blocks
 
 
-def learn_noises(blocks: list[Block], residual: NDArray, with_levels: bool) -> Noises:
+def learn_noises(fit: Fit, blocks: list[Block], residual: NDArray, with_levels: bool) -> Noises:
     """MacKay's update of each segment's jitter, and a robust one of its level."""
-    noises = []
+    strongest = np.argsort(-fit.strengths)[:_MOST_SOLVENTS]
+    noises, solvents = [], np.append(strongest[:1], strongest[fit.is_free[strongest]])
     for block in blocks:
         own, variances = residual[block.segment.bins], block.jitter**2 * block.powers
         squares = variances @ np.abs(block.whiten.solve(own)) ** 2 / 2
@@ -165,7 +180,8 @@ def learn_noises(blocks: list[Block], residual: NDArray, with_levels: bool) -> N
         steps = np.median(np.abs(np.diff(white))) / np.sqrt(2)
         level = min(np.median(np.abs(white)), _ROUGH_MARGIN * steps) / np.sqrt(2 * np.log(2))
         is_unusual = with_levels and abs(np.log(level := max(level, 1e-3))) > _LEVEL_SCATTER
-        jitter = min(block.jitter * np.sqrt(ratio), _LARGEST_JITTER)
+        is_solvent = np.isin(solvents, block.owners).any()
+        jitter = min(block.jitter * np.sqrt(ratio), _LARGEST_JITTER * _SOLVENT_SLACK**is_solvent)
         noises.append((level if is_unusual else 1.0, jitter))
     return Noises(*np.transpose(noises))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,7 +60,8 @@ class Fit:
     def with_lines(self, poles: NDArray, amplitudes: NDArray, is_free: NDArray) -> "Fit":
         new = poles, amplitudes, is_free, np.full(len(poles), self.shape_error)
         pairs = zip(_BY_LINE, new, strict=True)
-        return replace(self, **{name: np.append(getattr(self, name), x) for name, x in pairs})
+        joined: dict[str, Any] = {name: np.append(getattr(self, name), x) for name, x in pairs}
+        return replace(self, **joined)
 
     @cached_property
     def widths(self) -> NDArray:

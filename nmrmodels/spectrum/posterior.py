@@ -76,7 +76,7 @@ def _groups(equations: Equations, lines: NDArray, linked: float) -> list[NDArray
     covariance = equations.covariance[np.ix_(index, index)]
     sds = np.sqrt(np.diag(covariance))
     count, labels = connected_components(np.abs(covariance) > linked * np.outer(sds, sds))
-    groups = []
+    groups: list[NDArray] = []
     for group in (lines[labels == label] for label in range(count)):
         groups += (
             [group] if len(group) <= _LARGEST_GROUP else _groups(equations, group, 1.3 * linked)

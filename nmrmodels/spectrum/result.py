@@ -24,6 +24,7 @@ _SIGNAL_DRAWS = 64  # for figures; each is hundreds of lines at every sample
 _CLUSTER_GAP = 10.0  # half-widths, beyond which two lines hardly affect each other
 _MATERIAL = 0.003  # of the tallest peak within reach: a smaller misfit changes no area by 1%
 _LEVEL_SLACK = 1.35  # of a segment's variance, which is taken as the common one within this
+_FAR_OUT = 5.0  # prior standard deviations
 _MOST_RANGES = 4
 
 
@@ -42,7 +43,9 @@ def as_result(
     poles, phased, exists = (x[:, order] for x in (draws.poles, draws.amplitudes, draws.exists))
     is_free, unit = fit.is_free[order], sigma[0]
     amplitude = unit * np.where(is_free, np.abs(phased), phased.real)
-    turn = np.pi * (amplitude.mean(axis=0) @ ~is_free < 0)  # so that the amplitudes sum positive
+    # Most signals are to be upright, even beside a large inverted solvent.
+    votes = np.sign(fit.phased.real[order]) * np.sqrt(fit.strengths[order])
+    turn = np.pi * (votes @ ~is_free < 0)
     own = np.angle(phased / fit.phased[order]) + np.angle(fit.phased[order])
     line_phase = (
         draws.phase[:, None] + poles.imag * draws.delay[:, None] + np.where(is_free, own, turn)
@@ -221,7 +224,13 @@ def _warnings(
             f"The search {cause} at {_ranges(found.changed.imag, fid)}, so single lines there "
             f"may be missing or false; areas are less affected. {advice}."
         )
-    if len(misfits):
+    if np.abs(fit.envelope.view(float)).max() > _FAR_OUT * fit.envelope_sd:
+        tallest = _ranges(fit.poles.imag[[np.argmax(fit.strengths)]], fid)
+        yield (
+            f"The shared lineshape is far from Lorentzian. It may follow the peak at {tallest} "
+            "alone, and shifts and widths may then be wrong. Check the shims, or try a region."
+        )
+    elif len(misfits):
         yield (
             f"The residual is more than noise at {_ranges(misfits, fid)}, so error bars there may "
             "be too small. Look at plot_fit; then try a region, or solvent= for a solvent."

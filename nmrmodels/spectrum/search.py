@@ -30,7 +30,9 @@ _STIFF = 0.003  # the envelope's first prior, lest it take up a splitting that m
 _EARLY_ROUNDS = 2  # while strong lines are missing, they would be learnt as noise
 _FEWEST_ROUNDS, _MOST_ROUNDS = 5, 12
 _SETTLED = 0.03  # of the lines: a round that changes fewer ends the search
-_WRONG_WIDTH = 1.8  # the factor by which the guessed width may be out before the search restarts
+# The search restarts if the fitted width over the guessed one is outside these. Too narrow a guess
+# only costs time, and suits the sharpest lines of a mixed spectrum.
+_WIDTH_RATIOS = (0.5, 4.0)
 _SAME = 0.5  # the overlap of two dropped lines that are one
 
 
@@ -76,16 +78,20 @@ def search(
     )
     fit = phased(climb(fit, covariance(fit, noises), 5).fit)
     fit = replace(fit, errors=np.full(len(fit), fit.shape_error))
+    guessed = fit.bins.width
     for number in range(_MOST_ROUNDS):
+        if number == _EARLY_ROUNDS - 1 and len(fit):
+            bins = fit.bins.for_width(typical(-fit.poles.real, fit.strengths))
+            fit = replace(
+                fit, bins=bins, envelope=0 * fit.envelope, envelope_sd=TYPICAL_COEFFICIENT
+            )
         blocks = covariance(fit, noises)
-        if number == _EARLY_ROUNDS - 1:
-            fit = replace(fit, envelope_sd=TYPICAL_COEFFICIENT)
         if abs(number - _EARLY_ROUNDS) == 1:
             fit = _rephased(fit, blocks)
         equations = climb(fit, blocks, 3)
         fit, gone = pruned(equations)
         residual = Products.of(equations.fit, blocks).residual
-        noises = learn_noises(blocks, residual, number >= _EARLY_ROUNDS)
+        noises = learn_noises(equations.fit, blocks, residual, number >= _EARLY_ROUNDS)
         if number >= _EARLY_ROUNDS:
             learnt, n_components = learn_errors(equations.fit, blocks, residual)
             errors = learnt.errors[~np.isin(learnt.poles, gone)]
@@ -95,7 +101,7 @@ def search(
             fit, gone = climb(fit, blocks, 0).fit, np.append(gone, more)
         if number == _EARLY_ROUNDS and restart and len(fit):
             width = typical(fit.widths, fit.strengths)
-            if abs(np.log(width / fit.bins.width)) > np.log(_WRONG_WIDTH):
+            if not _WIDTH_RATIOS[0] < width / guessed < _WIDTH_RATIOS[1]:
                 return search(restart(width), None, max_lines, rng, goes_on)
         if number > _EARLY_ROUNDS:  # a line that is dropped twice would be born for ever
             shunned = np.append(

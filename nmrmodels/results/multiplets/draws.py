@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.results.layout import from_channels, observed_fid, regions_of
+from nmrmodels.results.layout import from_channels, is_whole_spectrum, observed_fid, regions_of
 from nmrmodels.results.tables import flat, line_draws, linewidth, mixed_counts
 
 _LEAST_OVERLAP = 0.1  # a drawn line that is less like every usual one, ten widths off, is no one's
@@ -38,24 +38,16 @@ class LineDraws:
         if "J" in result["posterior"] and "coupling" in result["posterior"].dims:
             usual = [drawn := _expanded(drawn, result["signal"].to_dataset())]
         typical = np.vstack([np.median(x, axis=0) for x in usual])
-        widening = np.array([0, resolution, 0])
-        return cls.matched(typical[np.argsort(typical[:, 0])] + widening, drawn + widening)
-
-    @classmethod
-    def matched(cls, usual: NDArray, drawn: NDArray) -> "LineDraws":
-        """From arrays whose last axis is frequency, width and amplitude."""
+        order, widening = np.argsort(typical[:, 0]), np.array([0, resolution, 0])
+        typical, drawn = typical[order] + widening, drawn + widening
+        if is_whole_spectrum(result):  # its lines keep their labels
+            owner = np.broadcast_to(np.argsort(order), drawn.shape[:2])
+        else:
+            owner = _owners(typical, drawn)
+        areas = np.zeros((len(owner), len(typical) + 1))
+        np.add.at(areas, (np.arange(len(owner))[:, None], owner), drawn[..., 2])
         frequency, width, amplitude = np.moveaxis(drawn, -1, 0)
-        owner, best = np.full(width.shape, -1), np.zeros(width.shape)
-        for index, (own_frequency, own_width, own_amplitude) in enumerate(usual):
-            distance = (width + own_width) ** 2 + 4 * (frequency - own_frequency) ** 2
-            overlap = 4 * width * own_width / distance  # the Lorentzians' squared correlation
-            # A large line is a part of a large one, however near a tiny one it lies.
-            share = abs(own_amplitude) / (abs(own_amplitude) + np.abs(amplitude) + 1e-300)
-            likeness = overlap * share * (overlap > _LEAST_OVERLAP**2)
-            owner[likeness > best], best = index, np.maximum(best, likeness)
-        areas = np.zeros((len(owner), len(usual) + 1))
-        np.add.at(areas, (np.arange(len(owner))[:, None], owner), amplitude)
-        return cls(usual[:, 0], usual[:, 1], frequency, width, amplitude, owner, areas[:, :-1])
+        return cls(typical[:, 0], typical[:, 1], frequency, width, amplitude, owner, areas[:, :-1])
 
     @cached_property
     def area(self) -> NDArray:
@@ -69,6 +61,20 @@ class LineDraws:
         total = np.zeros((len(draws), len(time)), complex)
         np.add.at(total, row, self.drawn_amplitude[at][:, None] * np.exp(poles[:, None] * time))
         return total
+
+
+def _owners(usual: NDArray, drawn: NDArray) -> NDArray:
+    """From arrays whose last axis is frequency, width and amplitude."""
+    frequency, width, amplitude = np.moveaxis(drawn, -1, 0)
+    owner, best = np.full(width.shape, -1), np.zeros(width.shape)
+    for index, (own_frequency, own_width, own_amplitude) in enumerate(usual):
+        distance = (width + own_width) ** 2 + 4 * (frequency - own_frequency) ** 2
+        overlap = 4 * width * own_width / distance  # the Lorentzians' squared correlation
+        # A large line is a part of a large one, however near a tiny one it lies.
+        share = abs(own_amplitude) / (abs(own_amplitude) + np.abs(amplitude) + 1e-300)
+        likeness = overlap * share * (overlap > _LEAST_OVERLAP**2)
+        owner[likeness > best], best = index, np.maximum(best, likeness)
+    return owner
 
 
 def _numbers(posterior: xr.Dataset) -> NDArray:

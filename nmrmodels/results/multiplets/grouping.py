@@ -95,7 +95,7 @@ class _Cluster:
         self.signals = {
             line: draws.signal(line, self.kept, self.time, self.carrier) * fading for line in lines
         }
-        self.pattern = cache(self._pattern)
+        self.pattern, self._place = cache(self._pattern), cache(self._centre_of_area)
 
     def groups(self, peaks: Peaks) -> list[Group]:
         """Groups for some of these peaks, at least one. The rest are looked at again later."""
@@ -207,7 +207,7 @@ class _Cluster:
     def _middle(self, peaks: Peaks) -> float:
         return (self._place(peaks[0]) + self._place(peaks[-1])) / 2
 
-    def _place(self, peak: tuple[int, ...]) -> float:
+    def _centre_of_area(self, peak: tuple[int, ...]) -> float:
         return np.average(self.draws.frequency[list(peak)], weights=self.area[list(peak)])
 
     def _explained(self, peaks: Peaks, pattern: Pattern) -> Peaks:

@@ -26,6 +26,7 @@ _TOLERANCE = (0.12, 0.12, 0.1, 0.07, 0.05)
 _SHAPE_MISFIT = 0.03  # what lineshape alone leaves; no further coupling is believed for less
 _COST_OF_COUPLING = 2.0  # the factor by which a further one must cut the squared misfit
 _HOPELESS = 0.4  # the misfit of a start that is not worth refining
+_MOST_STEPS = 10  # a pattern that fits is found in five
 _STEEPEST_ROOF = 0.6  # heights of 4 to 1; beyond it the pattern is not first order
 _UNSEEN_PARTNER, _UNSEEN_ROOF = 60.0, 0.12  # Hz: roofing up to J over this needs no visible cause
 _ROOF_MARGIN = 1.3  # over J/Δν, which is exact only for two spins
@@ -184,7 +185,8 @@ class Shape:
             lambda x: replace(start, parameters=x).slopes(self.time),
             ([0, -np.inf, 0, *0 * down, *-down], [*np.full(3 + len(up), np.inf), *up]),
             x_scale="jac",
-            ftol=1e-5,
+            ftol=1e-3,
+            max_nfev=_MOST_STEPS,
         ).x
         order = np.argsort(-found[3 : 3 + len(up)])
         parameters = np.append(found[:3], found[3:].reshape(2, -1)[:, order])
