@@ -113,7 +113,15 @@ def shimmed(lines, seed=0, shim=2.0, **attrs):
 
 TRIPLET = [(-507, 2.5, 75), (-500, 2.5, 150), (-493, 2.5, 75)]
 QUARTET = [(189.5, 3, 25), (196.5, 3, 75), (203.5, 3, 75), (210.5, 3, 25)]
-MIXTURE = [*TRIPLET, *QUARTET, (-260, 2, -100), (480, 90, 100), (700, 4, 2000 * np.exp(2j))]
+SINGLETS = [(-770, 2, 150), (-30, 2, 150)]  # without them, other delays would suit as many lines
+MIXTURE = [
+    *TRIPLET,
+    *QUARTET,
+    *SINGLETS,
+    (-260, 2, -100),
+    (480, 90, 100),
+    (700, 4, 2000 * np.exp(2j)),
+]
 
 
 @pytest.fixture(scope="module")
@@ -124,12 +132,20 @@ def mixture():
 def test_multiplets_and_inverted_broad_and_out_of_phase_lines_are_found_as_such(mixture):
     table = nm.multiplets(mixture)
     table = table[table["area"].abs() > 10]
-    assert list(table["pattern"]) == ["t", "s", "q", "s", "s"]
-    offsets = table["frequency"] - [-500, -260, 200, 480, 700]  # the field skews all peaks alike
+    assert list(table["pattern"]) == ["s", "t", "s", "s", "q", "s", "s"]
+    offsets = table["frequency"] - [
+        -770,
+        -500,
+        -260,
+        -30,
+        200,
+        480,
+        700,
+    ]  # the field skews all peaks alike
     assert ((offsets - offsets.iloc[0]).abs() < 0.02 + 3 * table["frequency_sd"]).all()
     assert abs(offsets.iloc[0]) < 2 / 3
     np.testing.assert_allclose(np.hstack(list(table["J"])), 7, atol=0.03)
-    error = table["area"] - [300, -100, 200, 100, 2000]
+    error = table["area"] - [150, 300, -100, 150, 200, 100, 2000]
     assert (error.abs() < 3 * table["area_sd"]).all()
     assert (table["area_sd"] < 0.025 * table["area"].abs()).all()
     lines = nm.summary(mixture).set_index("frequency")

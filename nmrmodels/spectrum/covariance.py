@@ -31,9 +31,7 @@ _USUAL_JITTER, _LARGEST_JITTER = 0.002, 0.02  # more would hide satellites on a 
 # Whatever its ε, a line may have this share of its area in feet so many times as wide. They stand
 # for sidebands and satellites too faint to be lines, and make an area as uncertain as its wings.
 _FOOT_SHARE, _FOOT_WIDTHS = 0.02, np.array([8, 24, 72])
-# A suppressed solvent has a shape like no other line's, and would bend the envelope to it. So the
-# strongest line, and those of the next that are out of phase, may have this many times the jitter.
-_SOLVENT_SLACK, _MOST_SOLVENTS = 10.0, 5
+_SOLVENT_SLACK = 10.0  # times the largest ε and jitter, lest a solvent bend the envelope to itself
 _EDGE_FALL = 0.5  # from each order of an edge's polynomial to the next
 
 
@@ -170,8 +168,7 @@ def covariance(fit: Fit, noises: Noises) -> list[Block]:
 
 def learn_noises(fit: Fit, blocks: list[Block], residual: NDArray, with_levels: bool) -> Noises:
     """MacKay's update of each segment's jitter, and a robust one of its level."""
-    strongest = np.argsort(-fit.strengths)[:_MOST_SOLVENTS]
-    noises, solvents = [], np.append(strongest[:1], strongest[fit.is_free[strongest]])
+    noises = []
     for block in blocks:
         own, variances = residual[block.segment.bins], block.jitter**2 * block.powers
         squares = variances @ np.abs(block.whiten.solve(own)) ** 2 / 2
@@ -180,7 +177,7 @@ def learn_noises(fit: Fit, blocks: list[Block], residual: NDArray, with_levels: 
         steps = np.median(np.abs(np.diff(white))) / np.sqrt(2)
         level = min(np.median(np.abs(white)), _ROUGH_MARGIN * steps) / np.sqrt(2 * np.log(2))
         is_unusual = with_levels and abs(np.log(level := max(level, 1e-3))) > _LEVEL_SCATTER
-        is_solvent = np.isin(solvents, block.owners).any()
+        is_solvent = fit.is_solvent[block.owners].any()
         jitter = min(block.jitter * np.sqrt(ratio), _LARGEST_JITTER * _SOLVENT_SLACK**is_solvent)
         noises.append((level if is_unusual else 1.0, jitter))
     return Noises(*np.transpose(noises))
@@ -204,7 +201,8 @@ def learn_errors(fit: Fit, blocks: list[Block], residual: NDArray) -> tuple[Fit,
         typical = np.exp(np.average(logs, weights=np.minimum(freedom, _MOST_SAY)) / 2)
         typical = min(typical, LARGEST_ERROR / 2)
     errors = np.sqrt((variances * squares + _PULL * typical**2) / (freedom + _PULL))
-    errors = np.minimum(np.clip(errors / typical, *_RELATIVE_ERRORS) * typical, LARGEST_ERROR)
+    usual = np.minimum(np.clip(errors / typical, *_RELATIVE_ERRORS) * typical, LARGEST_ERROR)
+    errors = np.clip(errors, usual, np.where(fit.is_solvent, _SOLVENT_SLACK * LARGEST_ERROR, usual))
     fit = replace(fit, errors=errors, shape_error=float(typical))
     return fit, float(freedom.sum())
 

@@ -17,6 +17,7 @@ _NARROW_SD, _BROAD_FREEDOM = 0.5, 2.0  # of log width: normal below the typical,
 _MULTIPLET = 15.0  # typical half-widths, which is about one coupling
 _HOSTING = 0.08  # the overlap, at 3.4 full widths, within which a line sits on a stronger one
 _UNSEEN_INVERTED = 0.1  # lines: the prior count of the rarer sign, to which the strong ones add
+_TOWERING, _MOST_SOLVENTS = 5.0, 5  # times as strong as the line that follows so many others
 _STRONG = 20.0  # the signal-to-noise ratio of a line whose sign is beyond doubt
 
 _BY_LINE = ("poles", "amplitudes", "is_free", "errors")
@@ -75,6 +76,12 @@ class Fit:
     def phased(self) -> NDArray:
         """The amplitudes with the common phase taken off, so that ordinary ones are near real."""
         return self.amplitudes / self.turns(self.poles)
+
+    @cached_property
+    def is_solvent(self) -> NDArray:
+        """Lines that tower over most, and may be a suppressed solvent with a shape of its own."""
+        ranked = np.sort(self.strengths)[::-1]
+        return self.strengths > _TOWERING * ranked[min(_MOST_SOLVENTS, len(self) - 1) :][:1].sum()
 
     @property
     def envelope_weights(self) -> NDArray:

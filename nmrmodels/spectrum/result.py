@@ -74,6 +74,7 @@ def as_result(
             "delay": variable(draws.delay),
             "shape": variable(np.hstack([draws.envelope.real, draws.envelope.imag]), "shape_term"),
             "sigma": variable(sigma[1:]),
+            "shape_error": variable(np.full(len(phase), fit.shape_error)),
         },
         {
             "chain": range(shape[0]),

@@ -24,6 +24,7 @@ from nmrmodels.spectrum.odds import pruned
 from nmrmodels.spectrum.start import agreement, phased, typical, with_peaks
 
 _PHASE_ERROR, _SHAPE_ERROR = 0.03, 0.025  # to start from; more would hide close splittings for good
+_SOLVENT_ERROR = 0.5  # to start from, so that the other lines settle the envelope
 _ANY_PHASE = 0.5  # radians: an error that lets each line show its own phase
 _BETTER_PHASING = 0.05  # in the lines' mean cosine, which a turn of 0.3 radians loses
 _STIFF = 0.003  # the envelope's first prior, lest it take up a splitting that most peaks have
@@ -77,7 +78,7 @@ def search(
         np.argsort(-fit.strengths)[:max_lines]
     )
     fit = phased(climb(fit, covariance(fit, noises), 5).fit)
-    fit = replace(fit, errors=np.full(len(fit), fit.shape_error))
+    fit = replace(fit, errors=np.where(fit.is_solvent, _SOLVENT_ERROR, fit.shape_error))
     guessed = fit.bins.width
     for number in range(_MOST_ROUNDS):
         if number == _EARLY_ROUNDS - 1 and len(fit):
