@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from benchmarks import package, peers, records, signals
+from benchmarks import package, records, signals
 from benchmarks.peers import fits
 
 # (distortion, solvent amplitude, with a line 25 Hz away, noise seeds). Coverage needs many seeds.
@@ -35,7 +35,7 @@ def peer_answers(rerun):
     return answers
 
 
-def package_answer(signal, seed):
+def package_answer(signal, seed, **settings):
     import nmrmodels as nm
 
     def window(centre):
@@ -48,7 +48,7 @@ def package_answer(signal, seed):
             nm.solvent_model(package.as_fid(signal), lines, solvent=solvent), **settings
         )
 
-    result, seconds, warned = package.timed(fit, random_seed=seed)
+    result, seconds, warned = package.timed(fit, random_seed=seed, **settings)
     amplitude = package.draws(result, "amplitude")
     return {
         "amplitude": amplitude.mean(axis=0),
@@ -87,7 +87,6 @@ def main():
     parser.add_argument("--rerun-peers", action="store_true")
     args = parser.parse_args()
     removed, results = peer_answers(args.rerun_peers), {}
-    unit = None if args.peers_only else peers.pyamares_seconds()
     for case in CASES:
         name, fids = label(*case), batch(*case)
         truth = fids[0].amplitude
@@ -95,15 +94,13 @@ def main():
         if not args.peers_only:
             answers = [package_answer(signal, seed) for seed, signal in enumerate(fids)]
             row["nmrmodels"] = score(truth, answers) | {
-                # The median leaves out the first fit's compilation.
-                "pyamares_fits": np.median([answer["seconds"] for answer in answers]) / unit,
                 "fits_warned": sum(bool(answer["warnings"]) for answer in answers),
                 "warnings": sorted({text for answer in answers for text in answer["warnings"]}),
             }
         for method, scores in row.items():
             error, coverage = scores["rms_error"].round(2), scores["coverage"]
             print(f"{name}: {method}: error {error}, coverage {coverage:.1%}", flush=True)
-    records.save("solvent", {"pyamares_seconds": unit, "cases": results})
+    records.save("solvent", {"cases": results})
 
 
 if __name__ == "__main__":

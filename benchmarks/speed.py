@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks import package, peers, records, signals, start_up
+from benchmarks import solvent as beside_solvent
 
 
 def brain():
@@ -101,6 +102,17 @@ def scale():
     }
 
 
+def solvent():
+    """Four little lines beside a misshapen solvent, on one core."""
+    unit, record = peers.pyamares_seconds(), {}
+    for size in (1e2, 1e4):
+        fid, seconds = signals.with_solvent(size, 0, False, "mixed"), []
+        for seed in range(3):
+            seconds.append(beside_solvent.package_answer(fid, seed, cores=1)["seconds"])
+        record[f"pyamares_fits_at_{size:.0e}"] = np.median(seconds) / unit
+    return record
+
+
 def start():
     return {"find": start_up.cold_start(), "help": start_up.help_imports()}
 
@@ -135,7 +147,7 @@ def _repeat(repeats, fit, *args, **settings):
     }
 
 
-PARTS = {part.__name__: part for part in (brain, gaba, scale, start, evidence)}
+PARTS = {part.__name__: part for part in (brain, gaba, scale, solvent, start, evidence)}
 
 
 def main():

@@ -210,6 +210,12 @@ def test_exact_lorentzians_are_still_sampled_exactly():
     assert result["posterior"].sizes["line"] == 7
 
 
+def test_a_saved_whole_spectrum_still_opens():
+    result = nm.load(Path(__file__).parent / "saved" / "format-2-whole.nc")
+    np.testing.assert_allclose(nm.summary(result)["amplitude"], result["expected/amplitude"])
+    np.testing.assert_allclose(nm.predict(result).real, result["expected/real"], atol=1e-9)
+
+
 @needs_data
 def test_gaba_from_the_command_line(tmp_path, capsys):
     saved = tmp_path / "gaba.nc"

@@ -22,6 +22,7 @@ MOST_LINES = 1500  # their equations take 1 GB
 
 # What the exact sampler cannot finish: strong ¹H peaks, or many strong peaks in a long record.
 _STRONG = 300.0  # a signal-to-noise ratio at which a real peak is no Lorentzian
+_NOISELESS = 1e8  # one that no receiver reaches, and that would leave the products no digits
 _SHORTEST, _LONG, _MANY = 1024, 4096, 12
 _FEW_EXACT = 100  # exact lines, up to which the exact sampler takes over
 
@@ -45,7 +46,8 @@ def analyse(
     values = values / (unit := noise_level(values))
     start = partial(first_lines, time, values)
     first = start(peak_width(time, values))
-    if first.strengths.max(initial=0) < _STRONG or not (is_proton or len(first) >= _MANY):
+    is_strong = _STRONG < first.strengths.max(initial=0) < _NOISELESS
+    if not (is_strong and (is_proton or len(first) >= _MANY)):
         return None
 
     def goes_on(fit: Fit) -> bool:
