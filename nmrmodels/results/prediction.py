@@ -52,13 +52,15 @@ def predict(
     for region in regions_of(result):
         signal, n_lines = region["signal"].to_dataset(), region["posterior"].sizes["line"]
         stored = signal.sizes["chain"] * signal.sizes["draw"]
-        count = min(stored, _DRAWS_IN_A_MEAN) if draws is None else draws
-        index = spread_evenly(stored, count)
-        for rows in np.array_split(np.arange(count), 1 + count * fid.size // _VALUES_PER_CHUNK):
+        index = spread_evenly(stored, _DRAWS_IN_A_MEAN if draws is None else draws)
+        if draws is None:
+            index, repeats = np.unique(index, return_counts=True)
+        n_chunks = 1 + len(index) * fid.size // _VALUES_PER_CHUNK
+        for rows in np.array_split(np.arange(len(index)), n_chunks):
             shown = chosen[first_line : first_line + n_lines]
             values = model_fids(signal, fid["time"].values, index[rows], parts, shown)
             if draws is None:
-                total += values.sum(axis=0) / count
+                total += repeats[rows] @ values / _DRAWS_IN_A_MEAN
             else:
                 total[rows] += values
         first_line += n_lines

@@ -143,7 +143,7 @@ def _signal(
 ) -> xr.Dataset:
     """Some of the draws. Shape error is stored as its mean: the fitted signal less their lines."""
     fit, bins = found.equations.fit, found.equations.fit.bins
-    kept = spread_evenly(len(draws.poles), min(_SIGNAL_DRAWS, len(draws.poles)))
+    kept = spread_evenly(len(draws.poles), _SIGNAL_DRAWS)
     poles, terms = draws.poles[kept][:, order], draws.envelope[kept]
     turns = np.exp(1j * (draws.phase[kept, None] + poles.imag * draws.delay[kept, None]))
     weights = unit * draws.amplitudes[kept][:, order] * turns
