@@ -40,6 +40,8 @@ def plot(ranks_by_model):
             panel.plot(GRID, _counts(np.asarray(ranks)) / n - GRID, style, linewidth=1, label=name)
         panel.set(title=f"{model}, {n} data sets", xlabel="fractional rank")
         panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, fontsize=7)
+    for panel in panels[len(ranks_by_model) :]:
+        panel.remove()
     figure.supylabel("ECDF − uniform")
     return figure
 
