@@ -1,6 +1,6 @@
 """`sample` and `find_resonances` against brute-force integration of random models' own logp.
 
-EXACTNESS_SEEDS sets the number of cases, and `random_models` says how to leave options out.
+EXACTNESS_SEEDS sets the number of cases, and `random_choices` says how to leave options out.
 """
 
 import os
@@ -13,7 +13,8 @@ import pytensor.tensor as pt
 import pytest
 from brute_force import integrate
 from pytensor import ifelse
-from random_models import CHOICES, THEMES, WITHOUT, random_case, region_companions
+from random_choices import CHOICES, THEMES, WITHOUT, region_companions
+from random_models import random_case
 from scipy import stats
 from scipy.special import softmax
 
