@@ -18,7 +18,7 @@ from nmrmodels.spectrum.result import as_result
 from nmrmodels.spectrum.search import first_lines, search
 from nmrmodels.spectrum.start import noise_level, peak_width
 
-MOST_LINES = 1500  # their equations take 1 GB
+MOST_LINES = 1500  # the equations' memory grows with the square of this
 
 # What the exact sampler cannot finish: strong ¹H peaks, or many strong peaks in a long record.
 _STRONG = 300.0  # a signal-to-noise ratio at which a real peak is no Lorentzian
@@ -60,10 +60,10 @@ def analyse(
         return None
     report(f"Drawing {len(fit)} lines")
     count, size = settings["chains"] * settings["draws"], len(fit.bins.time)
-    sigma = unit * np.append(1, np.sqrt(found.equations.value / rng.chisquare(2 * size, count)))
+    sigma = unit * np.sqrt(found.equations.value / rng.chisquare(2 * size, count))
     noise = Noise(line_broadening=noise.line_broadening, window=noise.window[:size])
     result = as_result(
-        fid[:size], found, draw(found.equations, count, rng), sigma, noise, settings, seed
+        fid[:size], found, draw(found.equations, count, rng), unit, sigma, noise, settings, seed
     )
     notes = [
         "This was fitted as a whole spectrum, with one lineshape, and shape error "

@@ -11,6 +11,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
 from nmrmodels.core.envelope import MOST_TERMS, Envelope
+from nmrmodels.core.first_fit import widths
 from nmrmodels.fid import dwell_time
 
 N_NODES = 8  # interpolate a line beyond `_NEAR` to 1e-5 of its wing
@@ -148,7 +149,7 @@ class Bins:
         return np.hypot(gaps, poles.real) < _NEAR * halves + _ENVELOPE_REACH * self.width
 
     def widths(self, poles: NDArray) -> NDArray:
-        return 1 / self.duration - poles.real
+        return widths(poles, self.duration)
 
     def norms(self, poles: NDArray) -> NDArray:
         rate = 2 * poles.real

@@ -140,6 +140,13 @@ class Equations:
     def covariance(self) -> NDArray:
         return solve(self.precision, np.eye(len(self.pull)))
 
+    def are_linked(self, lines: NDArray, correlation: float) -> NDArray:
+        """Over (line, line): whether their amplitudes are more correlated than this."""
+        index = self.of_lines[lines, 0]
+        covariance = self.covariance[np.ix_(index, index)]
+        sds = np.sqrt(np.diag(covariance))
+        return np.abs(covariance) > correlation * np.outer(sds, sds)
+
     def with_best_amplitudes(self) -> "Equations":
         """The same poles and envelope; the linear parameters need no new products."""
         fit, n = self.fit, len(self.products.matrix) - 1

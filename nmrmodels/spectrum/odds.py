@@ -11,10 +11,8 @@ from nmrmodels.spectrum.fit import FREE_PHASE_PROBABILITY, LOG_RANGE, Fit
 LEAST_ODDS = 0.1  # a less probable line is dropped from the model
 _WIDTH_NORM = 2.04  # the integral of the width's unscaled prior
 _RATE = np.exp(-1)  # of each further line, as in the default P(m) ∝ exp(−m)
-_LINKED, _BESIDE = (
-    0.3,
-    0.15,
-)  # the correlation and overlap of lines that may stand in for each other
+# The correlation and overlap of lines that may stand in for each other.
+_LINKED, _BESIDE = 0.3, 0.15
 _TURNED = 0.25  # radians: a line that is less out of phase is ordinary, and sets the phase error
 _FREE_PHASE_SCORE = 20.0  # the χ² by which a free phase must win, which is twice what it costs
 _OUTLIER = 6.0  # the most χ² that one line adds to the estimate of the phase error
@@ -55,13 +53,11 @@ def log_odds(equations: Equations) -> NDArray:
 
 def pruned(equations: Equations) -> tuple[Fit, NDArray]:
     """Without improbable and forbidden lines, one from each neighbourhood; and their poles."""
-    fit, index = equations.fit, equations.of_lines[:, 0]
+    fit = equations.fit
     hosts = fit.host_signs(fit.poles, fit.strengths)
     is_forbidden = (hosts != 0) & (hosts * fit.phased.real < fit.is_free * np.abs(fit.phased) / 2)
     odds = np.where(is_forbidden, -np.inf, log_odds(equations))
-    covariance = equations.covariance[np.ix_(index, index)]
-    sds = np.sqrt(np.diag(covariance))
-    is_linked = np.abs(covariance) > _LINKED * np.outer(sds, sds)
+    is_linked = equations.are_linked(np.arange(len(fit)), _LINKED)
     is_linked |= fit.bins.overlaps(fit.poles, fit.poles) > _BESIDE
     is_dropped = np.zeros(len(fit), bool)
     for line in np.argsort(odds)[: np.count_nonzero(odds < np.log(LEAST_ODDS))]:

@@ -72,10 +72,7 @@ def _existence(equations: Equations, count: int, rng: np.random.Generator) -> ND
 
 def _groups(equations: Equations, lines: NDArray, linked: float) -> list[NDArray]:
     """Lines whose amplitudes are correlated; a group that is too large is cut at its weak links."""
-    index = equations.of_lines[lines, 0]
-    covariance = equations.covariance[np.ix_(index, index)]
-    sds = np.sqrt(np.diag(covariance))
-    count, labels = connected_components(np.abs(covariance) > linked * np.outer(sds, sds))
+    count, labels = connected_components(equations.are_linked(lines, linked))
     groups: list[NDArray] = []
     for group in (lines[labels == label] for label in range(count)):
         groups += (

@@ -13,6 +13,7 @@ from nmrmodels.core.observation import sum_sinusoids
 from nmrmodels.results.layout import CHANNEL, WHOLE_SPECTRUM, new_result, to_channels
 from nmrmodels.results.tables import spread_evenly
 from nmrmodels.spectrum.checks import adequacy, doubts
+from nmrmodels.spectrum.covariance import Block
 from nmrmodels.spectrum.equations import Products
 from nmrmodels.spectrum.fit import Fit
 from nmrmodels.spectrum.posterior import Draws
@@ -26,26 +27,32 @@ def as_result(
     fid: xr.DataArray,
     found: Found,
     draws: Draws,
+    unit: float,
     sigma: NDArray,
     noise: Noise,
     settings: dict[str, Any],
     seed: int,
 ) -> xr.DataTree:
-    """`fid` has the fitted samples, and `sigma` is the unit of amplitude and then its draws."""
-    fit, unit = found.equations.fit, sigma[0]
-    order = np.argsort(fit.poles.imag)
-    posterior = _posterior(fit, draws, sigma, noise, (settings["chains"], settings["draws"]))
-    residual = Products.of(fit, found.blocks).residual
+    """`fid` has the fitted samples, `unit` is that of the amplitudes, and `sigma` has draws."""
+    residual = Products.of(found.equations.fit, found.blocks).residual
+    order = np.argsort(found.equations.fit.poles.imag)
+    fit = found.equations.fit.take(order)
+    draws = draws._replace(
+        poles=draws.poles[:, order],
+        amplitudes=draws.amplitudes[:, order],
+        exists=draws.exists[:, order],
+    )
+    posterior = _posterior(fit, draws, unit, sigma, noise, (settings["chains"], settings["draws"]))
     rests = np.concatenate(
         [x.whiten.sds**2 * x.whiten.solve(residual[x.segment.bins]) for x in found.blocks]
     )
     tests, misfits = adequacy(found, residual, unit)
     groups = {
         "posterior": posterior,
-        "order": _order(draws.exists[:, order], posterior["line_cluster"].values),
-        "signal": _signal(found, draws, order, rests, unit, noise),
+        "order": _order(draws.exists, posterior["line_cluster"].values),
+        "signal": _signal(fit, draws, rests, unit, noise),
         "adequacy": tests,
-        "errors": _errors(found, order, unit),
+        "errors": _errors(fit, found.blocks, unit),
     }
     result = new_result(
         fid,
@@ -57,22 +64,21 @@ def as_result(
     return result
 
 
-def _posterior(fit: Fit, draws: Draws, sigma: NDArray, noise: Noise, shape: tuple) -> xr.Dataset:
-    order = np.argsort(fit.poles.imag)
-    poles, phased, exists = (x[:, order] for x in (draws.poles, draws.amplitudes, draws.exists))
-    is_free, unit = fit.is_free[order], sigma[0]
+def _posterior(
+    fit: Fit, draws: Draws, unit: float, sigma: NDArray, noise: Noise, shape: tuple
+) -> xr.Dataset:
+    poles, phased, exists, is_free = draws.poles, draws.amplitudes, draws.exists, fit.is_free
     amplitude = unit * np.where(is_free, np.abs(phased), phased.real)
     # Most signals are to be upright, even beside a large inverted solvent.
-    votes = np.sign(fit.phased.real[order]) * np.sqrt(fit.strengths[order])
+    votes = np.sign(fit.phased.real) * np.sqrt(fit.strengths)
     turn = np.pi * (votes @ ~is_free < 0)
-    own = np.angle(phased / fit.phased[order]) + np.angle(fit.phased[order])
+    own = np.angle(phased / fit.phased) + np.angle(fit.phased)
     line_phase = (
         draws.phase[:, None] + poles.imag * draws.delay[:, None] + np.where(is_free, own, turn)
     )
     line_phase -= 2 * np.pi * np.round(line_phase.mean(axis=0) / (2 * np.pi))
     phase = draws.phase + turn
-    widths = fit.widths[order]
-    gaps = np.diff(fit.poles.imag[order]) / np.minimum(widths[1:], widths[:-1])
+    gaps = np.diff(fit.poles.imag) / np.minimum(fit.widths[1:], fit.widths[:-1])
     cluster = np.cumsum(np.append(False, gaps > _CLUSTER_GAP))[: len(fit)]
 
     def variable(values: NDArray, *dims: str) -> tuple:
@@ -91,7 +97,7 @@ def _posterior(fit: Fit, draws: Draws, sigma: NDArray, noise: Noise, shape: tupl
             "phase": variable(phase - 2 * np.pi * np.round(phase.mean() / (2 * np.pi))),
             "delay": variable(draws.delay),
             "shape": variable(np.hstack([draws.envelope.real, draws.envelope.imag]), "shape_term"),
-            "sigma": variable(sigma[1:]),
+            "sigma": variable(sigma),
             "shape_error": variable(np.full(len(phase), fit.shape_error)),
         },
         {
@@ -118,17 +124,16 @@ def _order(exists: NDArray, cluster: NDArray) -> xr.Dataset:
     )
 
 
-def _errors(found: Found, order: NDArray, unit: float) -> xr.Dataset:
+def _errors(fit: Fit, blocks: list[Block], unit: float) -> xr.Dataset:
     """The sizes that the search settled, and that the draws take as known."""
-    fit = found.equations.fit
-    edges = np.array([x.segment.omega[[0, -1]] for x in found.blocks]) / (2 * np.pi)
+    edges = np.array([x.segment.omega[[0, -1]] for x in blocks]) / (2 * np.pi)
     return xr.Dataset(
         {
-            "shape_error": ("line", fit.errors[order]),
+            "shape_error": ("line", fit.errors),
             "phase_error": fit.phase_error,
             "typical_decay": fit.bins.width,
-            "sigma": ("segment", [unit * block.level for block in found.blocks]),
-            "jitter": ("segment", [block.jitter for block in found.blocks]),
+            "sigma": ("segment", [unit * block.level for block in blocks]),
+            "jitter": ("segment", [block.jitter for block in blocks]),
         },
         {
             "line": np.arange(len(fit)),
@@ -138,15 +143,13 @@ def _errors(found: Found, order: NDArray, unit: float) -> xr.Dataset:
     )
 
 
-def _signal(
-    found: Found, draws: Draws, order: NDArray, rests: NDArray, unit: float, noise: Noise
-) -> xr.Dataset:
+def _signal(fit: Fit, draws: Draws, rests: NDArray, unit: float, noise: Noise) -> xr.Dataset:
     """Some of the draws. Shape error is stored as its mean: the fitted signal less their lines."""
-    fit, bins = found.equations.fit, found.equations.fit.bins
+    bins = fit.bins
     kept = spread_evenly(len(draws.poles), _SIGNAL_DRAWS)
-    poles, terms = draws.poles[kept][:, order], draws.envelope[kept]
+    poles, terms = draws.poles[kept], draws.envelope[kept]
     turns = np.exp(1j * (draws.phase[kept, None] + poles.imag * draws.delay[kept, None]))
-    weights = unit * draws.amplitudes[kept][:, order] * turns
+    weights = unit * draws.amplitudes[kept] * turns
     envelope = bins.envelope.weights(np.hstack([terms.real, terms.imag]))
     lines = sum_sinusoids(bins.time, weights, poles, np.zeros(poles.shape))
     lines *= envelope @ np.exp(np.outer(bins.envelope.poles, bins.time))

@@ -13,10 +13,8 @@ from nmrmodels.spectrum.fit import DELAY_SD, Fit
 
 _SIGNIFICANT = 7.0  # σ, which no peak of noise reaches
 _MOST_PEAKS = 300  # more are found more surely beside these
-_LEAST_SHARE, _NEIGHBOURHOOD = (
-    0.05,
-    40.0,
-)  # of the tallest within so many half-widths: less is ripple
+# Less than this share of the tallest peak within so many half-widths is ripple.
+_LEAST_SHARE, _NEIGHBOURHOOD = 0.05, 40.0
 _PEAKS_FOR_WIDTH = 40
 _TYPICAL_QUANTILE = 0.4  # unresolved splittings make many peaks broad, and nothing makes one narrow
 _OUT_OF_PHASE = 0.5  # radians

@@ -28,6 +28,7 @@ class LineDraws:
     drawn_amplitude: NDArray
     owner: NDArray
     areas: NDArray  # over (draw, usual line)
+    resolution: float
 
     @classmethod
     def of(cls, result: xr.DataTree) -> "LineDraws":
@@ -47,7 +48,16 @@ class LineDraws:
         areas = np.zeros((len(owner), len(typical) + 1))
         np.add.at(areas, (np.arange(len(owner))[:, None], owner), drawn[..., 2])
         frequency, width, amplitude = np.moveaxis(drawn, -1, 0)
-        return cls(typical[:, 0], typical[:, 1], frequency, width, amplitude, owner, areas[:, :-1])
+        return cls(
+            typical[:, 0],
+            typical[:, 1],
+            frequency,
+            width,
+            amplitude,
+            owner,
+            areas[:, :-1],
+            resolution,
+        )
 
     @cached_property
     def area(self) -> NDArray:

@@ -100,11 +100,11 @@ class _Cluster:
     def groups(self, peaks: Peaks) -> list[Group]:
         """Groups for some of these peaks, at least one. The rest are looked at again later."""
         if len(peaks) == 1:
-            return [self._group(peaks, self.pattern(peaks))]
+            return [self._group(peaks, self.pattern(peaks, False) if peaks[0][1:] else None)]
         heights = np.array([sum(self.area[list(x)] / self.draws.width[list(x)]) for x in peaks])
         if winged := self._as_winged(peaks, heights):
             return winged
-        pattern = self.pattern(peaks)
+        pattern = self.pattern(peaks, False)
         if (explained := self._explained(peaks, pattern) if pattern else ()) == peaks:
             return [self._group(peaks, pattern)]
         if both := self._as_coupled_pair(peaks) or self._as_two(peaks):
@@ -216,7 +216,7 @@ class _Cluster:
         reach = max(self.width, pattern.parameters[2] - self.width)
         return tuple(peak for peak in peaks if np.abs(lines - self._place(peak)).min() < reach)
 
-    def _pattern(self, peaks: Peaks, leans_inward: bool = False) -> Pattern | None:
+    def _pattern(self, peaks: Peaks, leans_inward: bool) -> Pattern | None:
         return self._shape(peaks, leans_inward).best_pattern(self.largest_coupling)
 
     def _shape(self, peaks: Peaks, leans_inward: bool = False) -> Shape:
@@ -239,7 +239,7 @@ class _Cluster:
 
     def _group(self, peaks: Peaks, pattern: Pattern | None) -> Group:
         lines = np.concatenate(peaks)
-        if pattern is not None and len(lines) > 1:
+        if pattern is not None:
             values = self._shape(peaks).parameter_draws(pattern)
             couplings = values[:, 3 : 3 + len(pattern.spins)]
             centre, width = self.carrier + values[:, 1], values[:, 2] - self.width

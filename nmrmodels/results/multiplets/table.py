@@ -75,10 +75,9 @@ def multiplets(
     groups = [group for group, _ in found]
     areas = np.reshape([area for _, area in found], (len(found), len(draws.areas))).T
     spans = np.reshape([draws.frequency[group.lines[[0, -1]]] for group in groups], (-1, 2))
-    resolution = 1 / (np.pi * float(np.ptp(fid["time"].values)))
 
     table = pd.DataFrame(
-        [_row(group, resolution) for group in groups],
+        [_row(group, draws.resolution) for group in groups],
         columns=["frequency", "frequency_sd", "pattern", "J", "J_sd", "linewidth", "linewidth_sd"],
     )
     mhz = fid.attrs.get("mhz", np.nan)
