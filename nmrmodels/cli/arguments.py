@@ -17,7 +17,16 @@ _COMMANDS = {
     "solvent": "fit or find small lines beside a large solvent line",
 }
 _KEYWORDS = {
-    "reading": ["dwell", "mhz", "carrier_ppm", "dead_time", "conjugate", "time_unit", "skip"],
+    "reading": [
+        "dwell",
+        "mhz",
+        "carrier_ppm",
+        "dead_time",
+        "conjugate",
+        "time_unit",
+        "skip",
+        "as_series",
+    ],
     "model": [
         "unit",
         "phase",
@@ -129,3 +138,4 @@ def _add_reading(add: Callable[..., Any]) -> None:
     add("--conjugate", action=BooleanOptionalAction, help="conjugate the stored numbers, or not")
     add("--time-unit", choices=["s", "ms", "us"], help="of a text file's time column")
     add("--skip", **_COUNT, help="points to drop at the start, after any filter's delay")
+    add("--as-series", action="store_true", default=None, help="read a 2D file's rows as traces")

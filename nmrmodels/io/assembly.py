@@ -1,34 +1,33 @@
 """From stored samples to an FID: padding, unfinished series, the filter and the time axis."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.fid import MIN_POINTS, as_fid
+from nmrmodels.io import plausibility
 from nmrmodels.io.digital_filter import ringing_points, settling_points
-from nmrmodels.io.record import Record, warn
+from nmrmodels.io.record import Record, finished_traces, warn
+from nmrmodels.io.request import Request
 
 # Later ringing lies at the edges of the sweep, where a region does not see it, and each point
 # dropped makes a region's areas less certain. Fits of the whole sweep leave it out themselves.
 _MOST_DROPPED = 12
 
 
-def assemble(record: Record, skip: int | None) -> xr.DataArray:
-    """The FID in a record, without `skip` points after the filter's delay."""
-    values = record.values
-    if not np.isfinite(values).all():
-        raise ValueError("the FID has non-finite values (NaN or infinity)")
-    if not values.any():
-        raise ValueError("the FID is all zeros")
-    values = values[..., : _length_without_zeros(values, axis=-1)]
-    if record.planned_traces is not None:
-        values = values[: _length_without_zeros(values, axis=0)]
-    index, n_ringing = _kept_points(record, values, skip)
-    values = values[..., index[0] :]
+def assemble(record: Record, request: Request) -> xr.DataArray:
+    """The FID in a record, with what the caller gave in place of what the file says."""
+    record = request.applied_to(record)
+    plausibility.check_sweep(record, request)
+    values = _acquired(record)
+    record = plausibility.without_stale_filter(replace(record, values=values))
+    index, n_ringing = _kept_points(record, values, request.skip)
+    plausibility.warn_if_it_starts_quietly(values[..., math.ceil(record.filter_delay) :])
     fid = as_fid(
-        values.conj() if record.conjugate else values,
+        values[..., index[0] :],
         time=_times(record, index),
         dead_time=record.dead_time,
         mhz=record.mhz,
@@ -36,6 +35,8 @@ def assemble(record: Record, skip: int | None) -> xr.DataArray:
         nucleus=record.nucleus,
         dims=record.dims,
     )
+    if record.conjugate:
+        np.conjugate(fid.values, out=fid.values)
     for name, (dim, coordinate, attrs) in record.coords.items():
         if len(coordinate) < fid.sizes[dim]:
             raise ValueError(f"the series has more traces than values of {name}")
@@ -52,9 +53,16 @@ def assemble(record: Record, skip: int | None) -> xr.DataArray:
     return fid
 
 
-def _length_without_zeros(values: NDArray, axis: int) -> int:
-    other_axes = tuple(i for i in range(values.ndim) if i != axis % values.ndim)
-    return int(np.flatnonzero(values.any(axis=other_axes))[-1]) + 1
+def _acquired(record: Record) -> NDArray:
+    """The samples without zero padding, or the empty traces of a series that stopped."""
+    values = record.values
+    if not np.isfinite(values).all():
+        raise ValueError("the FID has non-finite values (NaN or infinity)")
+    is_used = values.any(axis=tuple(range(values.ndim - 1)))
+    if not is_used.any():
+        raise ValueError("the FID is all zeros")
+    values = values[..., : np.flatnonzero(is_used)[-1] + 1]
+    return values if record.planned_traces is None else values[: finished_traces(values)]
 
 
 def _kept_points(record: Record, values: NDArray, skip: int | None) -> tuple[NDArray, int]:
@@ -81,5 +89,5 @@ def _times(record: Record, index: NDArray) -> NDArray:
     if record.dwell is None:
         raise ValueError("the file has no sample times: give dwell, their spacing in seconds")
     if not 0 < record.dwell < math.inf:
-        raise ValueError(f"dwell must be a positive number of seconds, not {record.dwell}")
+        raise ValueError(f"the file spaces its samples by {record.dwell} s: give dwell")
     return (index - record.filter_delay) * record.dwell

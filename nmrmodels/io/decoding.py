@@ -2,9 +2,9 @@
 
 import codecs
 import math
-from pathlib import Path
 
-from nmrmodels.io import limits
+from nmrmodels.io import limits, storage
+from nmrmodels.io.storage import Location
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _BYTE_ORDER_MARKS = {
@@ -29,15 +29,15 @@ def decode(content: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 
-def read_lines(path: Path, max_bytes: int = limits.MAX_TEXT_BYTES) -> list[str]:
+def read_lines(path: Location, max_bytes: int = limits.MAX_TEXT_BYTES) -> list[str]:
     """The lines of a text file that is within the limits."""
-    limits.check_limit(path.stat().st_size, max_bytes, "bytes of text")
-    text = decode(path.read_bytes())
+    limits.check_limit(storage.size(path), max_bytes, "bytes of text")
+    text = decode(storage.read_start(path, storage.size(path)))
     limits.check_limit(text.count("\n"), limits.MAX_TEXT_LINES, "lines")
     return text.split("\n")
 
 
-def read_parameter_lines(path: Path) -> list[str]:
+def read_parameter_lines(path: Location) -> list[str]:
     """The lines of a parameter file, without which the data cannot be understood."""
     if not path.is_file():
         raise FileNotFoundError(
@@ -60,7 +60,7 @@ class Parameters(dict[str, str]):
         if not text and default is not None:
             return default
         if not text:
-            raise ValueError(f"{name} is missing from {self.source}: is it truncated or damaged?")
+            raise ValueError(f"{name} is missing from {self.source}, which may be truncated")
         try:
             value = float(text.replace(",", "."))
         except ValueError:
@@ -68,6 +68,13 @@ class Parameters(dict[str, str]):
         if not abs(value) < 1e100:
             raise ValueError(f"{name} in {self.source} is {text[:40]!r}, not a usable number")
         return value
+
+    def usable(self, name: str) -> float | None:
+        """A number that is only a hint, or None if it is missing or unreadable."""
+        try:
+            return self.number(name)
+        except ValueError:
+            return None
 
     def positive(self, name: str) -> float:
         """A number above zero."""

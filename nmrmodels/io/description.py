@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from nmrmodels.fid import dwell_time, is_evenly_spaced, sweep, to_ppm
+from nmrmodels.io.axes import COUNT_UNIT
 
 _MOST_VALUES_SHOWN = 12
 
@@ -53,4 +54,5 @@ def _listing(coordinate: xr.DataArray) -> str:
     shown = [f"{v:.6g}" if isinstance(v, float) else str(v) for v in values[:_MOST_VALUES_SHOWN]]
     if len(values) > _MOST_VALUES_SHOWN:
         shown.append("...")
-    return f"{', '.join(shown)} {coordinate.attrs.get('units', '')}".rstrip()
+    units = coordinate.attrs.get("units", "")
+    return f"{', '.join(shown)} {'' if units == COUNT_UNIT else units}".rstrip()

@@ -14,6 +14,9 @@ _MAX_SETTLING_POINTS = 8
 _PREDICTION_ORDER = 128
 _PREDICTION_ROWS = 1024
 _OUTLIER_RATIO = 5
+# Half a delay before the onset, a filter lets through some 1e-6 of the signal's power.
+_LEAST_EARLY_SHARE = 0.1
+_LEAST_EARLY_POWER_OVER_NOISE = 10
 
 
 def bruker_delay(parameters: Parameters) -> float:
@@ -32,6 +35,17 @@ def bruker_delay(parameters: Parameters) -> float:
             f"{decimation:g}: add it to {parameters.source} as ##$GRPDLY= (points)"
         )
     return float(bruker_dsp_table[firmware][decimation])
+
+
+def starts_before_delay(values: NDArray, delay: float) -> bool:
+    """Whether the signal is already there in the first half of a filter's delay."""
+    onset = math.ceil(delay)
+    if not MIN_RINGING_POINTS <= onset < values.shape[-1]:
+        return False
+    trace = _strongest_trace(values, 2 * onset)
+    early, later = (np.mean(np.abs(trace[at : at + onset // 2]) ** 2) for at in (0, onset))
+    floor = _LEAST_EARLY_POWER_OVER_NOISE * _noise_power(trace)
+    return bool(early > max(_LEAST_EARLY_SHARE * later, floor))
 
 
 def ringing_points(values: NDArray, onset: int) -> int:

@@ -5,15 +5,17 @@ nmrglue's reader loses the spaces that separate the filter's stages, and trusts 
 
 import math
 import struct
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.io import limits
 from nmrmodels.io.decoding import Parameters
-from nmrmodels.io.record import Record, indirect_error, nucleus_name, spectrum_error
+from nmrmodels.io.nuclei import nucleus_name
+from nmrmodels.io.record import Record, indirect_error, spectrum_error
+from nmrmodels.io.request import Request
+from nmrmodels.io.storage import Location
 
 MAGIC = b"JEOL.NMR"
 # The fields that are used, by byte offset. The header is always big-endian.
@@ -39,46 +41,52 @@ _TILE_EDGES = {2: 32, 12: 4}
 _PARAMETER_BYTES = 64
 
 
-def read_jeol(path: Path) -> Record:
+def read_jeol(path: Location, request: Request) -> Record:
     """Read a 1D file, or a 2D one whose second axis is an arrayed parameter."""
     with path.open("rb") as file:
         header = np.frombuffer(_section(file, 0, _HEADER.itemsize), _HEADER)[0]
-        _check_axes(header)
+        _check_axes(header, request)
         order = "<" if header["is_little_endian"] else ">"
         values = _samples(file, header, order)
         parameters = _parameters(file, int(header["parameter_start"]), order)
-        coords = _delays(file, header) if values.ndim > 1 else {}
+        is_array = values.ndim > 1 and header["axis_type"][1] == _REAL
+        coords = _delays(file, header) if is_array else {}
     return Record(
         values,
-        dwell=1 / parameters.positive("x_sweep"),
+        dwell=request.needed("dwell", lambda: 1 / parameters.positive("x_sweep")),
         filter_delay=_filter_delay(parameters),
         conjugate=True,
-        mhz=parameters.positive("x_freq") / 1e6,
-        carrier_ppm=parameters.number("x_offset"),
+        mhz=request.needed("mhz", lambda: parameters.positive("x_freq") / 1e6),
+        carrier_ppm=request.carrier(lambda: parameters.number("x_offset")),
         nucleus=nucleus_name(parameters.get("x_domain", "")),
         dims=tuple(coords) or None,
         coords=coords,
+        planned_traces=len(values) if values.ndim > 1 else None,
     )
 
 
-def _section(file: BinaryIO, start: int, length: int) -> bytes:
+def _section(file: IO[bytes], start: int, length: int) -> bytes:
     size = file.seek(0, 2)
     limits.check_complete(min(size, start + length), start + length)
     file.seek(start)
-    return file.read(length)
+    content = file.read(length)
+    limits.check_complete(len(content), length)
+    return content
 
 
-def _check_axes(header: np.void) -> None:
+def _check_axes(header: np.void, request: Request) -> None:
     unit = header["unit"][0, 1]
     if unit in (_HERTZ, _PPM):
         raise spectrum_error("its axis is in Hz or ppm")
-    if header["n_dims"] > 2 or (header["n_dims"] == 2 and header["axis_type"][1] != _REAL):
-        raise indirect_error("its second axis is not a plain array")
+    if header["n_dims"] > 2:
+        raise indirect_error("it has three or more dimensions")
+    if header["n_dims"] == 2 and header["axis_type"][1] != _REAL:
+        request.refuse_indirect("its second axis is not a plain array")
     if header["axis_type"][0] != _COMPLEX or unit != _SECOND:
         raise ValueError("the data are real-only or not over time: a complex FID is needed")
 
 
-def _samples(file: BinaryIO, header: np.void, order: str) -> NDArray:
+def _samples(file: IO[bytes], header: np.void, order: str) -> NDArray:
     is_series = header["n_dims"] == 2
     n_points, n_traces = int(header["size"][0]), int(header["size"][1]) if is_series else 1
     limits.check_shape(n_points, n_traces)
@@ -89,14 +97,18 @@ def _samples(file: BinaryIO, header: np.void, order: str) -> NDArray:
     if precision > 1 or not edge or n_points % edge or n_traces % edge or not is_inside:
         raise ValueError("the JEOL header is damaged: its sizes and layout do not agree")
     dtype = np.dtype(order + ("f4" if precision else "f8"))
-    content = _section(file, int(header["data_start"]), 2 * n_points * n_traces * dtype.itemsize)
-    tiles = np.frombuffer(content, dtype).reshape(2, n_traces // edge, -1, edge, edge)
-    real, imaginary = tiles.swapaxes(2, 3).reshape(2, n_traces, n_points)
-    values = (real + 1j * imaginary)[:, first[0] : last[0] + 1]
-    return values[first[1] : last[1] + 1] if is_series else values[0]
+    # A complex second axis has a second pair of sections, whose rows alternate with the first's.
+    n_pairs = 2 if is_series and header["axis_type"][1] == _COMPLEX else 1
+    limits.check_shape(n_points, n_pairs * n_traces)
+    n_bytes = 2 * n_pairs * n_points * n_traces * dtype.itemsize
+    content = _section(file, int(header["data_start"]), n_bytes)
+    tiles = np.frombuffer(content, dtype).reshape(2 * n_pairs, n_traces // edge, -1, edge, edge)
+    parts = tiles.swapaxes(2, 3).reshape(n_pairs, 2, n_traces, n_points)
+    values = (parts[:, 0] + 1j * parts[:, 1]).swapaxes(0, 1)[..., first[0] : last[0] + 1]
+    return np.concatenate(values[first[1] : last[1] + 1]) if is_series else values[0, 0]
 
 
-def _parameters(file: BinaryIO, start: int, order: str) -> Parameters:
+def _parameters(file: IO[bytes], start: int, order: str) -> Parameters:
     _, _, last_index, _ = struct.unpack(order + "4I", _section(file, start, 16))
     limits.check_limit(last_index * _PARAMETER_BYTES, limits.MAX_HEADER_BYTES, "header bytes")
     content = _section(file, start + 16, last_index * _PARAMETER_BYTES)
@@ -130,7 +142,7 @@ def _filter_delay(parameters: Parameters) -> float:
     raise ValueError("the digital filter's delay is unknown: its orders and factors are damaged")
 
 
-def _delays(file: BinaryIO, header: np.void) -> dict:
+def _delays(file: IO[bytes], header: np.void) -> dict:
     first, last = int(header["first"][1]), int(header["last"][1])
     prefix, unit = header["unit"][1].tolist()
     if unit != _SECOND or header["list_length"][1] < 8 * (last + 1):

@@ -1,20 +1,23 @@
 """jMRUI's text export."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
 from nmrmodels.io import limits
 from nmrmodels.io.decoding import Parameters, read_lines
-from nmrmodels.io.record import Record, in_vivo_carrier, nucleus_name, spectrum_error
+from nmrmodels.io.nuclei import MHZ_PER_TESLA, in_vivo_carrier, nucleus_name
+from nmrmodels.io.record import Record, spectrum_error
+from nmrmodels.io.request import Request
+from nmrmodels.io.storage import Location
 
 SIGNATURE = "jmrui data textfile"
 _NUCLEUS_CODES = {1: "1H", 2: "31P", 3: "13C", 4: "19F", 5: "23Na"}
-_MHZ_PER_TESLA = {"1H": 42.577, "31P": 17.235, "13C": 10.708}
+# Those whose frequencies are far enough apart to be told by a nominal field.
+_TOLD_BY_FIELD = ("1H", "31P", "13C")
 
 
-def read_jmrui(path: Path) -> Record:
+def read_jmrui(path: Location, request: Request) -> Record:
     """Read one signal or several; the spectrum printed beside them is ignored."""
     header = Parameters("the jMRUI header")
     rows: list[complex] = []
@@ -37,18 +40,28 @@ def read_jmrui(path: Path) -> Record:
         raise ValueError("the file is truncated or damaged: its rows differ in length")
     if any(start % n_points for start in signal_starts):
         raise ValueError(f"the signals do not each have the {n_points} points in the header")
-    frequency = header.number("TransmitterFrequency", 0)
-    # jMRUI writes Hz, but some converters write MHz.
-    mhz = frequency / 1e6 if frequency > 1e4 else frequency
+    mhz = request.needed("mhz", lambda: _frequency(header)) or request.mhz or 0
     nucleus = _nucleus(header, mhz)
     return Record(
         np.reshape(rows, (n_traces, n_points) if n_traces > 1 else n_points),
-        dwell=header.positive("SamplingInterval") * 1e-3,
-        dead_time=header.number("BeginTime", 0) * 1e-3,
+        dwell=request.needed("dwell", lambda: header.positive("SamplingInterval") * 1e-3),
+        dead_time=request.needed("dead_time", lambda: header.number("BeginTime", 0) * 1e-3),
         mhz=mhz or None,
-        carrier_ppm=in_vivo_carrier(nucleus) if nucleus else None,
+        carrier_ppm=request.carrier(lambda: _carrier(nucleus)) if mhz or nucleus else None,
         nucleus=nucleus,
     )
+
+
+def _frequency(header: Parameters) -> float:
+    frequency = header.number("TransmitterFrequency", 0)
+    # jMRUI writes Hz, but some converters write MHz.
+    return frequency / 1e6 if frequency > 1e4 else frequency
+
+
+def _carrier(nucleus: str | None) -> float:
+    if nucleus is None:
+        raise ValueError("the file does not say which nucleus was observed")
+    return in_vivo_carrier(nucleus)
 
 
 def _sample(line: str, number: int) -> complex:
@@ -68,7 +81,7 @@ def _nucleus(header: Parameters, mhz: float) -> str | None:
         return _NUCLEUS_CODES[int(label[0])]
     if name := nucleus_name(label):
         return name
-    tesla = header.number("MagneticField", 0)
+    tesla = header.usable("MagneticField") or 0
     # A nominal 3 T may be 2.89 T.
-    matches = (n for n, ratio in _MHZ_PER_TESLA.items() if abs(ratio * tesla - mhz) < 0.045 * mhz)
+    matches = (n for n in _TOLD_BY_FIELD if abs(MHZ_PER_TESLA[n] * tesla - mhz) < 0.045 * mhz)
     return next(matches, None)

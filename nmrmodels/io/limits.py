@@ -6,6 +6,7 @@ MAX_SAMPLES = 2**27
 MAX_TEXT_BYTES = 2**27
 MAX_TEXT_LINES = 2**22
 MAX_HEADER_BYTES = 2**24
+MAX_FILE_BYTES = 16 * MAX_SAMPLES + 2 * MAX_HEADER_BYTES
 
 
 def check_shape(n_points: int, n_traces: int = 1) -> None:

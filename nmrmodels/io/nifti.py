@@ -5,24 +5,25 @@ import json
 import math
 import struct
 import zlib
-from io import BufferedIOBase
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from nmrmodels.io import limits
+from nmrmodels.io import limits, storage
 from nmrmodels.io.decoding import Parameters
 from nmrmodels.io.nifti_dimensions import label_dimensions
-from nmrmodels.io.record import Record, in_vivo_carrier, nucleus_name
+from nmrmodels.io.nuclei import in_vivo_carrier, nucleus_name
+from nmrmodels.io.record import Record
+from nmrmodels.io.request import Request
+from nmrmodels.io.storage import Location
 
 GZIP_MAGIC = b"\x1f\x8b"
 _MRS_EXTENSION = 44
 _COMPLEX_TYPES = {32: "c8", 1792: "c16"}
+_TIME_UNIT_BITS = 0x38
 _SECONDS_PER_UNIT = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
-# The standard stores the true sense of precession, which is reversed for these nuclei.
-_NEGATIVE_GYROMAGNETIC_RATIO = ("3He", "15N", "17O", "29Si", "129Xe")
-_CHUNK_BYTES = 2**22
+
+type _Stream = IO[bytes] | gzip.GzipFile
 
 
 def header_size(head: bytes) -> int | None:
@@ -30,16 +31,17 @@ def header_size(head: bytes) -> int | None:
     return 348 if head[344:348] == b"n+1\0" else 540 if head[4:8] == b"n+2\0" else None
 
 
-def read_nifti(path: Path) -> Record:
+def read_nifti(path: Location, request: Request) -> Record:
     """Read all of a file's voxels and higher dimensions."""
+    is_gzip = storage.read_start(path, len(GZIP_MAGIC)) == GZIP_MAGIC
     with path.open("rb") as file:
         try:
-            return _read(gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == GZIP_MAGIC else file)
+            return _read(gzip.GzipFile(fileobj=file) if is_gzip else file, request)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise ValueError(f"the gzip file is truncated or damaged ({error})") from None
 
 
-def _read(stream: BufferedIOBase) -> Record:
+def _read(stream: _Stream, request: Request) -> Record:
     header = _header(stream)
     n_dims, *sizes = header["dim"].tolist()
     if not 4 <= n_dims <= 7 or int(header["datatype"]) not in _COMPLEX_TYPES:
@@ -64,30 +66,31 @@ def _read(stream: BufferedIOBase) -> Record:
     scalars = _scalars(metadata)
     nucleus = nucleus_name(scalars.get("ResonantNucleus", ""))
     dims, coords = label_dimensions(values.shape[:-1], metadata)
-    centre = scalars.number("SpecFreqChemShift", in_vivo_carrier(nucleus))
+    if int(header["xyzt_units"]) & _TIME_UNIT_BITS not in _SECONDS_PER_UNIT:
+        raise ValueError("the fourth dimension is not time: this is a processed spectrum")
     return Record(
         values.reshape([size for size in values.shape[:-1] if size > 1] + [shape[3]]),
         dwell=_dwell(header),
-        dead_time=scalars.number("AcquisitionStartTime", 0),
-        conjugate=nucleus not in _NEGATIVE_GYROMAGNETIC_RATIO,
-        mhz=scalars.positive("SpectrometerFrequency"),
-        carrier_ppm=centre + scalars.number("RxOffset", 0),
+        dead_time=request.needed("dead_time", lambda: scalars.number("AcquisitionStartTime", 0)),
+        conjugate=True,  # higher ppm turns the same way for either sign of γ
+        mhz=request.needed("mhz", lambda: scalars.positive("SpectrometerFrequency")),
+        carrier_ppm=request.carrier(lambda: _carrier(scalars, nucleus)),
         nucleus=nucleus,
         dims=dims,
         coords=coords,
     )
 
 
-def _take(stream: BufferedIOBase, length: int) -> bytearray:
+def _take(stream: _Stream, length: int) -> bytearray:
     """Read in chunks, so that memory follows what the file holds and not what it claims."""
     content = bytearray()
-    while chunk := stream.read(min(_CHUNK_BYTES, length - len(content))):
+    while chunk := stream.read(min(storage.CHUNK_BYTES, length - len(content))):
         content += chunk
     limits.check_complete(len(content), length)
     return content
 
 
-def _header(stream: BufferedIOBase) -> Any:
+def _header(stream: _Stream) -> Any:
     from nibabel.nifti1 import Nifti1Header  # slow to import
     from nibabel.nifti2 import Nifti2Header
 
@@ -100,7 +103,7 @@ def _header(stream: BufferedIOBase) -> Any:
     return (Nifti1Header if size == 348 else Nifti2Header)(block, order, check=False)
 
 
-def _metadata(stream: BufferedIOBase, header: Any) -> dict:
+def _metadata(stream: _Stream, header: Any) -> dict:
     length = float(header["vox_offset"]) - stream.tell()
     if not 0 <= length < math.inf:
         raise ValueError("the NIfTI header is damaged: the data would start inside it")
@@ -130,9 +133,12 @@ def _scalars(metadata: dict) -> Parameters:
     return scalars
 
 
+def _carrier(scalars: Parameters, nucleus: str | None) -> float:
+    centre = scalars.number("SpecFreqChemShift", in_vivo_carrier(nucleus))
+    return centre + scalars.number("RxOffset", 0)
+
+
 def _dwell(header: Any) -> float:
-    unit = int(header["xyzt_units"]) & 0x38
-    if unit not in _SECONDS_PER_UNIT:
-        raise ValueError("the fourth dimension is not time: this is a processed spectrum")
+    unit = int(header["xyzt_units"]) & _TIME_UNIT_BITS
     # Going through text recovers the decimal that single precision rounded.
     return float(str(header["pixdim"][4])) * _SECONDS_PER_UNIT[unit]

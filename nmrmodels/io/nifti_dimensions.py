@@ -7,6 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 _DEFAULT_TAGS = {5: "DIM_COIL", 6: "DIM_DYN", 7: "DIM_INDIRECT_0"}
+# The standard's own keys that are numbers with a unit.
+_UNITS = {"ExcitationFlipAngle": "degrees", "TxOffset": "ppm", "RxOffset": "ppm"} | dict.fromkeys(
+    ("EchoTime", "RepetitionTime", "InversionTime", "MixingTime", "AcquisitionStartTime"), "s"
+)
 
 
 def label_dimensions(sizes: tuple[int, ...], metadata: dict) -> tuple[tuple[str, ...], dict]:
@@ -27,10 +31,14 @@ def label_dimensions(sizes: tuple[int, ...], metadata: dict) -> tuple[tuple[str,
         columns[dim] = {name: v for name, v in found.items() if re.fullmatch(r"\w+", name, re.A)}
     coords: dict = {}
     for dim, found in columns.items():
-        coords |= {n: (dim, v, {}) for n, v in found.items() if n not in (*dims, "time")}
+        coords |= {n: (dim, v, _attrs(n)) for n, v in found.items() if n not in (*dims, "time")}
         if len(found) == 1:
-            coords[dim] = (dim, *found.values(), {})
+            coords[dim] = (dim, *found.values(), _attrs(*found))
     return tuple(dims), coords
+
+
+def _attrs(key: str) -> dict[str, str]:
+    return {"units": _UNITS.get(key, "")}
 
 
 def _values(entry: Any, size: int) -> NDArray | None:

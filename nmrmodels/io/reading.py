@@ -1,13 +1,13 @@
 """`read`: one entry point for every format."""
 
 import os
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from nmrmodels.io import storage
 from nmrmodels.io.assembly import assemble
 from nmrmodels.io.bruker import read_bruker
 from nmrmodels.io.detection import detect
@@ -17,13 +17,13 @@ from nmrmodels.io.jmrui import read_jmrui
 from nmrmodels.io.nifti import read_nifti
 from nmrmodels.io.npy import read_npy
 from nmrmodels.io.pipe import read_pipe
-from nmrmodels.io.record import warn
+from nmrmodels.io.record import Record
+from nmrmodels.io.request import Request
 from nmrmodels.io.spinsolve import read_spinsolve
 from nmrmodels.io.text import read_text
-from nmrmodels.io.time_column import SECONDS_PER_UNIT
 from nmrmodels.io.varian import read_varian
 
-_READERS = {
+_READERS: dict[str, Callable[[storage.Location, Request], Record]] = {
     "bruker": read_bruker,
     "jcamp-dx": read_jcamp,
     "jeol": read_jeol,
@@ -32,6 +32,7 @@ _READERS = {
     "nmrpipe": read_pipe,
     "npy": read_npy,
     "spinsolve": read_spinsolve,
+    "text": read_text,
     "varian": read_varian,
 }
 
@@ -46,6 +47,7 @@ def read(
     conjugate: bool | None = None,
     time_unit: str | None = None,
     skip: int | None = None,
+    as_series: bool = False,
 ) -> xr.DataArray:
     """Read an FID, or a series of them.
 
@@ -71,6 +73,9 @@ def read(
     skip
         How many points to drop at the start, after any filter's delay; by default, those
         that the filter spoils. The others keep their times.
+    as_series
+        Read the rows of what seems to be a 2D experiment as a series. This is not needed
+        where the file has a list of delays or gradients.
 
     Returns
     -------
@@ -87,43 +92,19 @@ def read(
     ValueError
         If the file is damaged, ambiguous, beyond the limits or not an FID.
     """
-    if time_unit is not None and time_unit not in SECONDS_PER_UNIT:
-        raise ValueError(f'time_unit must be "s", "ms" or "us", not {time_unit!r}')
-    if skip is not None and not (isinstance(skip, int | np.integer) and skip >= 0):
-        raise ValueError(f"skip must be a whole number of points, 0 or more, not {skip!r}")
-    overrides: dict[str, Any] = {
-        "dwell": dwell,
-        "mhz": mhz,
-        "carrier_ppm": carrier_ppm,
-        "dead_time": dead_time,
-        "conjugate": conjugate,
-    }
+    request = Request(dwell, mhz, carrier_ppm, dead_time, conjugate, time_unit, skip, as_series)
     try:
         # Damaged numbers may overflow; they are refused as non-finite afterwards.
         with np.errstate(all="ignore"):
-            name, source = detect(Path(path).expanduser())
-            if time_unit is not None and name != "text":
-                raise ValueError(f"time_unit applies to text columns only, and this is {name}")
-            record = (
-                read_text(source, dwell, time_unit) if name == "text" else _READERS[name](source)
-            )
-            record = replace(record, **{k: v for k, v in overrides.items() if v is not None})
-            fid = assemble(record, skip)
-            if name in ("text", "npy"):
-                _warn_if_it_starts_quietly(fid.values)
+            return _read(Path(path).expanduser(), request)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-    if name in ("jcamp-dx", "jmrui") and record.mhz and record.carrier_ppm is None:
-        warn("the file does not give the carrier's shift, so it is taken as 0: give carrier_ppm")
+
+
+def _read(path: Path, request: Request) -> xr.DataArray:
+    name, source = detect(path)
+    if request.time_unit is not None and name != "text":
+        raise ValueError(f"time_unit applies to text columns only, and this is {name}")
+    fid = assemble(_READERS[name](source, request), request)
     fid.attrs["format"] = name
     return fid
-
-
-def _warn_if_it_starts_quietly(values: np.ndarray) -> None:
-    """Bare numbers do not say what they are, but an FID is strong at its start."""
-    magnitude = np.abs(values).reshape(-1, values.shape[-1]).max(axis=0)
-    if magnitude[: max(8, len(magnitude) // 50)].max() < 0.1 * magnitude.max():
-        warn(
-            "these data start far below their maximum, unlike an FID: they may be a processed "
-            "spectrum, an echo, or still hold a digital filter's delay"
-        )

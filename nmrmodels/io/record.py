@@ -1,13 +1,13 @@
 """What every reader returns: the stored samples, and what the file says about them."""
 
-import re
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import NDArray
 
-WATER_PPM = 4.65
+type Coordinates = dict[str, tuple[str, NDArray, dict[str, str]]]
 
 
 @dataclass(frozen=True)
@@ -25,25 +25,13 @@ class Record:
     carrier_ppm: float | None = None
     nucleus: str | None = None
     dims: tuple[str, ...] | None = None
-    coords: dict[str, tuple[str, NDArray, dict[str, str]]] = field(default_factory=dict)
+    coords: Coordinates = field(default_factory=dict)
     planned_traces: int | None = None
 
 
-def nucleus_name(label: str) -> str | None:
-    """A vendor's label (``C13``, ``^13C``, ``Carbon13``, ``23NA``) in the form ``13C``."""
-    label = label.strip(" <>^\"'\0").lower()
-    spelt_out = {"proton": "1H", "deuterium": "2H", "silicon29": "29Si", "sodium23": "23Na"}
-    if label in spelt_out:
-        return spelt_out[label]
-    label = re.sub("^(carbon|nitrogen|oxygen|fluorine|phosphorus|boron)", lambda m: m[0][0], label)
-    if match := re.fullmatch(r"(\d{1,3})([a-z]{1,2})|([a-z]{1,2})(\d{1,3})", label):
-        return (match[1] or match[4]) + (match[2] or match[3]).capitalize()
-    return None
-
-
-def in_vivo_carrier(nucleus: str | None) -> float:
-    """Where scanners put the carrier: on water for protons, and else at the reference."""
-    return WATER_PPM if nucleus == "1H" else 0.0
+def finished_traces(values: NDArray) -> int:
+    """How many traces there are before the empty ones of a series that stopped early."""
+    return len(np.trim_zeros(values.any(axis=-1), "b"))
 
 
 def spectrum_error(evidence: str, fix: str = "give the FID it was made from") -> ValueError:
@@ -51,11 +39,13 @@ def spectrum_error(evidence: str, fix: str = "give the FID it was made from") ->
     return ValueError(f"this is a processed spectrum, not an FID ({evidence}): {fix}")
 
 
-def indirect_error(evidence: str) -> ValueError:
+def indirect_error(
+    evidence: str, fix: str = "extract one row with the spectrometer's software"
+) -> ValueError:
     """The refusal of a multidimensional experiment."""
     return ValueError(
         f"this is a 2D or higher experiment with an indirect dimension ({evidence}); only 1D "
-        "FIDs and series of them are read: extract one row with the spectrometer's software"
+        f"FIDs and series of them are read: {fix}"
     )
 
 

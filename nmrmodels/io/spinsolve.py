@@ -1,73 +1,124 @@
 """Magritek Spinsolve folders: ``data.1d`` or ``data.2d``, with ``acqu.par``."""
 
+import re
 import struct
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.io import limits
+from nmrmodels.io import axes, limits, storage, time_column
 from nmrmodels.io.decoding import Parameters, read_parameter_lines
-from nmrmodels.io.record import Record, indirect_error, nucleus_name, spectrum_error, warn
+from nmrmodels.io.nuclei import nucleus_name
+from nmrmodels.io.record import Record, finished_traces, indirect_error, spectrum_error, warn
+from nmrmodels.io.request import Request
+from nmrmodels.io.spinsolve_axes import series_axes
+from nmrmodels.io.storage import Location, child
 
 MAGIC = b"SORPATAD"
 _HEADER = struct.Struct("<12s5i")
 _COMPLEX, _AXIS_AND_COMPLEX = 501, 504
-_DATA_FILES = ("data.1d", "fid.1d", "data.2d")
+# Beside a series, data.1d is only the trace that was on the screen.
+_DATA_FILES = ("data.2d", "data.1d", "fid.1d")
+# Prospa marks a number of double precision with a d.
+_DOUBLE = re.compile(r"([+-]?[\d.,]+(?:e[+-]?\d+)?)d", re.I)
 
 
-def read_spinsolve(path: Path) -> Record:
+def read_spinsolve(path: Location, request: Request) -> Record:
     """Read a folder, or one data file in it."""
     folder = path if path.is_dir() else path.parent
-    acqu = _parameters(folder / "acqu.par")
-    if path.is_dir():
-        path = next((folder / name for name in _DATA_FILES if (folder / name).is_file()), path)
-    if path.is_dir():
-        raise FileNotFoundError(
-            f"{folder} has no data.1d; a processed spectrum cannot stand in for the FID"
-        )
-    values = _samples(path)
-    if values.ndim > 1 and "bandwidth2" in acqu:
-        raise indirect_error("acqu.par has a second bandwidth")
-    dwell, mhz = acqu.positive("dwellTime") * 1e-6, acqu.positive("b1Freq")
-    return Record(
+    acqu = _parameters(child(folder, "acqu.par"), request)
+    values, step = _samples(_data_file(folder, acqu) if path.is_dir() else path)
+    mhz = request.needed("mhz", lambda: acqu.positive("b1Freq"))
+    record = Record(
         values,
-        dwell=dwell,
-        hides_filter=True,
         conjugate=True,
         mhz=mhz,
-        carrier_ppm=(acqu.number("lowestFrequency") + 0.5 / dwell) / mhz,
+        carrier_ppm=request.carrier(lambda: _carrier_hertz(acqu, request) / mhz),
         nucleus=nucleus_name(acqu.get("rxChannel") or acqu.get("nucleus", "")),
     )
+    if _is_echo_train(values, step, acqu):
+        spacing = request.needed("dwell", lambda: acqu.positive("echoTime") * 1e-6)
+        return replace(record, dwell=spacing, dead_time=spacing)
+    dwell = _dwell(acqu, request)
+    if step and request.dwell is None and not time_column.seconds_per_unit(step, dwell):
+        warn(f"the data's own axis steps by {step:.6g}, unlike dwellTime: if need be, give dwell")
+    record = replace(record, dwell=dwell, hides_filter=True)
+    return _as_series(record, folder, acqu, request) if values.ndim > 1 else record
 
 
-def _parameters(path: Path) -> Parameters:
+def _parameters(path: Location, request: Request) -> Parameters:
     acqu = Parameters(path.name)
+    if not path.is_file() and request.dwell is not None:
+        return acqu
     for line in read_parameter_lines(path):
-        name, _, value = line.partition("=")
-        acqu[name.strip()] = value.strip().strip('"')
-    if name.strip() in ("b1Freq", "dwellTime", "lowestFrequency"):
-        warn(f"{path.name} may be truncated: it ends within the line of {name.strip()}")
+        name, _, value = map(str.strip, line.partition("="))
+        acqu[name] = double[1] if (double := _DOUBLE.fullmatch(value)) else value.strip('"')
+    if name in ("b1Freq", "dwellTime", "lowestFrequency"):
+        warn(f"{path.name} may be truncated: it ends within the line of {name}")
     return acqu
 
 
-def _samples(path: Path) -> NDArray:
-    with path.open("rb") as file:
-        header = file.read(_HEADER.size)
+def _data_file(folder: Location, acqu: Parameters) -> Location:
+    # An echo train's data.1d is the whole decay, and its data.2d the shape of each echo.
+    is_one_train = "nrEchoes" in acqu and "nrSteps" not in acqu
+    for name in sorted(_DATA_FILES) if is_one_train else _DATA_FILES:
+        if (file := child(folder, name)).is_file():
+            return file
+    raise FileNotFoundError(
+        f"{folder} has no data.1d; a processed spectrum cannot stand in for the FID"
+    )
+
+
+def _dwell(acqu: Parameters, request: Request) -> float:
+    return request.needed("dwell", lambda: acqu.positive("dwellTime") * 1e-6)
+
+
+def _carrier_hertz(acqu: Parameters, request: Request) -> float:
+    return acqu.number("lowestFrequency") + 0.5 / _dwell(acqu, request)
+
+
+def _is_echo_train(values: NDArray, step: float | None, acqu: Parameters) -> bool:
+    """Whether each point is one echo, so that dwellTime is only the sampling within echoes."""
+    if values.shape[-1] == acqu.usable("nrEchoes") != acqu.usable("nrPnts"):
+        return True
+    spacing = acqu.usable("echoTime")
+    if not (step and spacing and "nrEchoes" in acqu):
+        return False
+    has_unit = time_column.seconds_per_unit
+    return bool(has_unit(step, spacing * 1e-6)) and not has_unit(step, _stated_dwell(acqu))
+
+
+def _stated_dwell(acqu: Parameters) -> float:
+    return (acqu.usable("dwellTime") or 0) * 1e-6
+
+
+def _as_series(record: Record, folder: Location, acqu: Parameters, request: Request) -> Record:
+    n_traces = finished_traces(record.values)
+    found = axes.if_readable(lambda: series_axes(folder, acqu, record.nucleus, n_traces), "axis")
+    if "bandwidth2" in acqu and not found:
+        request.refuse_indirect("acqu.par has a second bandwidth")
+    planned = max(len(record.values), int(acqu.usable("nrSteps") or 0))
+    return replace(record, coords=axes.along("trace", found), planned_traces=planned)
+
+
+def _samples(file: Location) -> tuple[NDArray, float | None]:
+    """The samples, and the step of the axis that some files store, whose unit is not stated."""
+    header = storage.read_start(file, _HEADER.size)
     limits.check_complete(len(header), _HEADER.size, "header bytes")
     magic, kind, n_points, n_traces, *higher = _HEADER.unpack(header)
     if not magic.startswith(MAGIC):
-        raise ValueError(f"{path.name} is damaged: it lacks the Spinsolve signature")
+        raise ValueError(f"{file.name} is damaged: it lacks the Spinsolve signature")
     if kind not in (_COMPLEX, _AXIS_AND_COMPLEX):
-        raise ValueError(f"{path.name} is real-only or damaged (data type {kind}), not an FID")
+        raise ValueError(f"{file.name} is real-only or damaged (data type {kind}), not an FID")
     limits.check_shape(n_points, n_traces)
     if higher != [1, 1]:
         raise indirect_error("it has three or more dimensions")
-    axis_bytes = 4 * n_points if kind == _AXIS_AND_COMPLEX else 0
-    start = _HEADER.size + axis_bytes
-    limits.check_complete(path.stat().st_size, start + 8 * n_points * n_traces)
-    axis = np.fromfile(path, "<f4", count=axis_bytes // 4, offset=_HEADER.size)
+    n_axis = n_points if kind == _AXIS_AND_COMPLEX else 0
+    limits.check_complete(storage.size(file), _HEADER.size + 4 * n_axis + 8 * n_points * n_traces)
+    axis, parts = np.split(storage.read_array(file, "<f4", _HEADER.size), [n_axis])
     if axis.size and (axis[0] < -0.01 * abs(axis[-1]) or axis[0] > axis[-1]):
         raise spectrum_error("its axis is not time")
-    values = np.fromfile(path, "<c8", offset=start)
-    return values.reshape(n_traces, n_points) if n_traces > 1 else values
+    values = parts.view("<c8")
+    step = float(axis[-1] - axis[0]) / (n_axis - 1) if n_axis > 1 else None
+    return values.reshape(n_traces, n_points) if n_traces > 1 else values, step

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +10,8 @@ from nmrmodels.fid import MIN_POINTS
 from nmrmodels.io import time_column
 from nmrmodels.io.decoding import read_lines
 from nmrmodels.io.record import Record, spectrum_error
+from nmrmodels.io.request import Request
+from nmrmodels.io.storage import Location
 from nmrmodels.io.table import Table, parse_table
 
 _ROLE_WORDS = {
@@ -25,7 +26,7 @@ _ROLE_WORDS = {
 _FEWEST_POINTS_OF_AN_AXIS = 16
 
 
-def read_text(path: Path, dwell: float | None, time_unit: str | None) -> Record:
+def read_text(path: Location, request: Request) -> Record:
     """Read a table; `dwell` and `time_unit` settle what its time column leaves open."""
     table = parse_table(read_lines(path))
     columns = [_numbers(column) for column in table.columns]
@@ -42,8 +43,8 @@ def read_text(path: Path, dwell: float | None, time_unit: str | None) -> Record:
     if len(axes) > 1 and _is_count(columns[axes[0]]):
         axes = axes[1:]
     axis = axes[0]
-    unit = time_unit or time_column.named_unit(names[axis]) or _unit_in_title(table)
-    return _with_times(Record(signal), columns[axis], table.columns[axis], unit, dwell)
+    unit = request.time_unit or time_column.named_unit(names[axis]) or _unit_in_title(table)
+    return _with_times(Record(signal), columns[axis], table.columns[axis], unit, request.dwell)
 
 
 def _numbers(cells: list[str]) -> NDArray:

@@ -17,6 +17,10 @@ def signal(n_points=100, seed=0):
     return np.round(line + noise)
 
 
+def delayed(values, n_points):
+    return np.pad(values, (n_points, 0))
+
+
 def series(n_traces, n_points=100):
     return np.array([signal(n_points, seed) for seed in range(n_traces)])
 
@@ -152,7 +156,7 @@ def _jcamp_rows(numbers, form):
 
 def write_jcamp(folder, values, form="differences", **changes):
     n = len(values)
-    labels = {"TITLE": "test", "JCAMP-DX": "5.01", "DATA TYPE": "NMR FID"}
+    labels = {"TITLE": "test", "JCAMP-DX": "5.01", "DATA TYPE": "NMR FID", "ORIGIN": "Nanalysis"}
     labels |= {".OBSERVE FREQUENCY": MHZ * (1 + CARRIER * 1e-6), ".OBSERVE NUCLEUS": "^1H"}
     labels |= {"$SF": MHZ, "NTUPLES": "NMR FID", "SYMBOL": "X, R, I", "VAR_DIM": f"{n}, {n}, {n}"}
     labels |= {"UNITS": "SECONDS, ARBITRARY UNITS, ARBITRARY UNITS", "FACTOR": f"{DWELL}, 1, 1"}

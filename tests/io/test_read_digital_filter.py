@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import synthetic_files as files
-from synthetic_files import DWELL, HERTZ, signal
+from synthetic_files import DWELL, HERTZ, delayed, signal
 
 import nmrmodels as nm
 from nmrmodels.fid import after_ringing
@@ -49,20 +49,20 @@ def test_a_weak_signal_loses_few_points_and_skip_overrides(tmp_path):
 
 
 def test_delay_of_older_bruker_firmware_comes_from_its_table(tmp_path):
-    files.write_bruker(tmp_path, signal(300), GRPDLY=-1, DSPFVS=10, DECIM=16)
+    files.write_bruker(tmp_path, delayed(signal(300), 70), GRPDLY=-1, DSPFVS=10, DECIM=16)
     assert read(tmp_path).filter_delay == 69.53125
-    files.write_bruker(tmp_path, signal(300), GRPDLY=-1, DSPFVS=10, DECIM=16, DIGMOD=0)
+    files.write_bruker(tmp_path, delayed(signal(300), 70), GRPDLY=-1, DSPFVS=10, DECIM=16, DIGMOD=0)
     assert read(tmp_path).filter_delay == 0
-    files.write_bruker(tmp_path, signal(300), GRPDLY=-1, DSPFVS=10, DECIM=17)
+    files.write_bruker(tmp_path, delayed(signal(300), 70), GRPDLY=-1, DSPFVS=10, DECIM=17)
     with pytest.raises(ValueError, match="delay is unknown"):
         read(tmp_path)
 
 
 def test_jeol_delay_comes_from_its_stages(tmp_path):
     stages = {"digital_filter": "TRUE", "orders": "2 41 73", "factors": "6  2"}
-    assert read(files.write_jeol(tmp_path, signal(), **stages)).filter_delay == pytest.approx(
-        59 / 3
-    )
+    assert read(
+        files.write_jeol(tmp_path, delayed(signal(), 20), **stages)
+    ).filter_delay == pytest.approx(59 / 3)
 
 
 @pytest.mark.parametrize("write", [files.write_varian, files.write_spinsolve])

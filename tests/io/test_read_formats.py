@@ -117,9 +117,9 @@ def test_nifti_keeps_every_dimension(tmp_path):
     assert fid.carrier_ppm == 4.65
 
 
-def test_nifti_orientation_follows_the_gyromagnetic_ratio(tmp_path):
+def test_nifti_orientation_is_the_same_for_a_negative_gyromagnetic_ratio(tmp_path):
     fid = read(files.write_voxel(tmp_path, signal(), ResonantNucleus=["129XE"]))
-    np.testing.assert_array_equal(fid, signal().conj())
+    np.testing.assert_array_equal(fid, signal())
     assert (fid.nucleus, fid.carrier_ppm) == ("129Xe", 0)
 
 

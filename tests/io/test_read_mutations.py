@@ -22,7 +22,7 @@ WORDS = [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\x7f\xff\xff\xff", b"\xff\xff\xff\x
 
 def bruker_series(folder, values):
     (folder / "vdlist").write_text("1s\n20m\n3\n")
-    return files.write_bruker(folder, series(3), GRPDLY=12.5)
+    return files.write_bruker(folder, np.pad(series(3), [(0, 0), (13, 0)]), GRPDLY=12.5)
 
 
 def nifti_series(folder, values):
