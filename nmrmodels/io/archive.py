@@ -107,6 +107,8 @@ def opened(path: Path) -> Iterator[Member]:
 def _tree(archive: ZipFile) -> _Tree:
     top: _Tree = {}
     for file in archive.infolist():
+        if file.header_offset < 0:
+            raise BadZipFile("a file would start before the archive")
         *folders, name = file.filename.replace("\\", "/").split("/")
         level = top
         for folder in (part for part in folders if part not in ("", ".")):

@@ -14,6 +14,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+# What parsing takes, since each line and each number becomes an object.
+_BYTES_PER_LINE, _BYTES_PER_CHARACTER = 200, 4
 
 
 def decode(content: bytes) -> str:
@@ -34,6 +36,7 @@ def read_lines(path: Location, max_bytes: int = limits.MAX_TEXT_BYTES) -> list[s
     limits.check_limit(storage.size(path), max_bytes, "bytes of text")
     text = decode(storage.read_start(path, storage.size(path)))
     limits.check_limit(text.count("\n"), limits.MAX_TEXT_LINES, "lines")
+    limits.check_memory(_BYTES_PER_LINE * text.count("\n") + _BYTES_PER_CHARACTER * len(text))
     return text.split("\n")
 
 

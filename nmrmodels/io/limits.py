@@ -1,5 +1,7 @@
 """Limits on what a file may claim, checked before memory is allocated for it."""
 
+from nmrmodels.io import memory
+
 MAX_POINTS = 2**22
 MAX_TRACES = 2**20
 MAX_SAMPLES = 2**27
@@ -7,6 +9,10 @@ MAX_TEXT_BYTES = 2**27
 MAX_TEXT_LINES = 2**22
 MAX_HEADER_BYTES = 2**24
 MAX_FILE_BYTES = 16 * MAX_SAMPLES + 2 * MAX_HEADER_BYTES
+# The stored samples and the FID made from them are in memory together.
+_BYTES_PER_SAMPLE = 40
+# Less than this is small beside the packages that are loaded already.
+_ALWAYS_AT_HAND = 2**26
 
 
 def check_shape(n_points: int, n_traces: int = 1) -> None:
@@ -18,6 +24,13 @@ def check_shape(n_points: int, n_traces: int = 1) -> None:
     check_limit(n_points, MAX_POINTS, "points in a trace")
     check_limit(n_traces, MAX_TRACES, "traces")
     check_limit(n_points * n_traces, MAX_SAMPLES, "points in all")
+    check_memory(_BYTES_PER_SAMPLE * n_points * n_traces)
+
+
+def check_memory(needed: int) -> None:
+    """Stop a read for which the system would kill the process, not refuse it the memory."""
+    if needed > _ALWAYS_AT_HAND and needed > (available := memory.available_bytes()):
+        raise MemoryError(f"it takes about {needed / 1e9:.1f} GB, of {available / 1e9:.1f} GB")
 
 
 def check_limit(count: int, limit: int, what: str) -> None:

@@ -17,7 +17,7 @@ from nmrmodels.io.record import Record
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
 
-GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_MAGIC = b"\x1f\x8b"
 _MRS_EXTENSION = 44
 _COMPLEX_TYPES = {32: "c8", 1792: "c16"}
 _TIME_UNIT_BITS = 0x38
@@ -31,9 +31,16 @@ def header_size(head: bytes) -> int | None:
     return 348 if head[344:348] == b"n+1\0" else 540 if head[4:8] == b"n+2\0" else None
 
 
+def is_gzipped(name: str, head: bytes) -> bool:
+    """Whether a file is gzipped. Raw samples may start with the same two bytes by chance."""
+    return head.startswith(_GZIP_MAGIC) and (
+        name.lower().endswith(".gz") or not name.lower().startswith(("fid", "ser"))
+    )
+
+
 def read_nifti(path: Location, request: Request) -> Record:
     """Read all of a file's voxels and higher dimensions."""
-    is_gzip = storage.read_start(path, len(GZIP_MAGIC)) == GZIP_MAGIC
+    is_gzip = storage.read_start(path, len(_GZIP_MAGIC)) == _GZIP_MAGIC
     with path.open("rb") as file:
         try:
             return _read(gzip.GzipFile(fileobj=file) if is_gzip else file, request)

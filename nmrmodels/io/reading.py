@@ -10,15 +10,18 @@ import xarray as xr
 from nmrmodels.io import storage
 from nmrmodels.io.assembly import assemble
 from nmrmodels.io.bruker import read_bruker
-from nmrmodels.io.detection import detect
 from nmrmodels.io.jcamp import read_jcamp
 from nmrmodels.io.jeol import read_jeol
 from nmrmodels.io.jmrui import read_jmrui
+from nmrmodels.io.lcmodel import read_lcmodel
 from nmrmodels.io.nifti import read_nifti
 from nmrmodels.io.npy import read_npy
 from nmrmodels.io.pipe import read_pipe
 from nmrmodels.io.record import Record
 from nmrmodels.io.request import Request
+from nmrmodels.io.scanners import read_philips, read_rda
+from nmrmodels.io.search import find_source
+from nmrmodels.io.simpson import read_simpson
 from nmrmodels.io.spinsolve import read_spinsolve
 from nmrmodels.io.text import read_text
 from nmrmodels.io.varian import read_varian
@@ -28,9 +31,13 @@ _READERS: dict[str, Callable[[storage.Location, Request], Record]] = {
     "jcamp-dx": read_jcamp,
     "jeol": read_jeol,
     "jmrui": read_jmrui,
+    "lcmodel": read_lcmodel,
     "nifti-mrs": read_nifti,
     "nmrpipe": read_pipe,
     "npy": read_npy,
+    "philips": read_philips,
+    "siemens-rda": read_rda,
+    "simpson": read_simpson,
     "spinsolve": read_spinsolve,
     "text": read_text,
     "varian": read_varian,
@@ -51,14 +58,16 @@ def read(
 ) -> xr.DataArray:
     """Read an FID, or a series of them.
 
-    The formats are Bruker, Varian, JEOL, Spinsolve, JCAMP-DX, NMRPipe, NIfTI-MRS, jMRUI text,
-    ``.npy`` and text columns. Each keyword that is given replaces what the file or its
-    format's convention says.
+    The formats are Bruker, Varian, JEOL, Spinsolve, JCAMP-DX, NMRPipe, NIfTI-MRS, LCModel,
+    jMRUI text, SIMPSON, ``.npy`` and text columns, and with spec2nii, Philips SDAT/SPAR and
+    Siemens RDA. Each keyword that is given replaces what the file or its format's convention
+    says, and stands in for a value that is missing or unreadable.
 
     Parameters
     ----------
     path
-        An experiment's folder, a file in it, or a file that holds an FID.
+        A file that holds an FID, an experiment's folder or parameter file, or a folder or zip
+        archive with one data set in it. The path may go on inside an archive.
     dwell
         The spacing of the samples in seconds; needed for ``.npy``, and for text without times.
     mhz, carrier_ppm
@@ -81,28 +90,36 @@ def read(
     -------
     xarray.DataArray
         Complex samples over ``time``, in seconds since excitation, with leading dimensions
-        for a series. Its attrs are ``format``, ``filter_delay`` and ``dropped_points`` (both
-        in points), and ``mhz``, ``carrier_ppm`` and ``nucleus`` where known. If a strong
-        signal rings on, ``rings_until`` is the time before which only a region may use it.
+        for a series, whose coordinates have ``units``. Its attrs are ``format``,
+        ``filter_delay`` and ``dropped_points`` (both in points), and ``mhz``, ``carrier_ppm``
+        and ``nucleus`` where known. If a strong signal rings on, ``rings_until`` is the time
+        before which only a region may use it.
 
     Raises
     ------
     FileNotFoundError
         If the path, or a file that its format needs, is missing.
     ValueError
-        If the file is damaged, ambiguous, beyond the limits or not an FID.
+        If the file is damaged, ambiguous, beyond the limits or the memory, or not an FID.
     """
     request = Request(dwell, mhz, carrier_ppm, dead_time, conjugate, time_unit, skip, as_series)
     try:
         # Damaged numbers may overflow; they are refused as non-finite afterwards.
-        with np.errstate(all="ignore"):
-            return _read(Path(path).expanduser(), request)
+        with np.errstate(all="ignore"), storage.located(Path(path).expanduser()) as place:
+            return _read(place, request)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
+    except MemoryError as error:
+        shortage = f" ({error})" if str(error) else ""
+    # Raised out here, the error keeps no hold on what had been read.
+    raise ValueError(
+        f"cannot read {path}: it is too large for the memory at hand{shortage}; free some "
+        "memory, use a larger machine, or export fewer traces"
+    )
 
 
-def _read(path: Path, request: Request) -> xr.DataArray:
-    name, source = detect(path)
+def _read(path: storage.Location, request: Request) -> xr.DataArray:
+    name, source = find_source(path)
     if request.time_unit is not None and name != "text":
         raise ValueError(f"time_unit applies to text columns only, and this is {name}")
     fid = assemble(_READERS[name](source, request), request)

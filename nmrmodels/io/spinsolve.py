@@ -37,13 +37,14 @@ def read_spinsolve(path: Location, request: Request) -> Record:
         carrier_ppm=request.carrier(lambda: _carrier_hertz(acqu, request) / mhz),
         nucleus=nucleus_name(acqu.get("rxChannel") or acqu.get("nucleus", "")),
     )
-    if _is_echo_train(values, step, acqu):
+    if _is_echo_train(values.shape[-1], step, acqu):
         spacing = request.needed("dwell", lambda: acqu.positive("echoTime") * 1e-6)
-        return replace(record, dwell=spacing, dead_time=spacing)
-    dwell = _dwell(acqu, request)
-    if step and request.dwell is None and not time_column.seconds_per_unit(step, dwell):
-        warn(f"the data's own axis steps by {step:.6g}, unlike dwellTime: if need be, give dwell")
-    record = replace(record, dwell=dwell, hides_filter=True)
+        record = replace(record, dwell=spacing, dead_time=spacing)
+    else:
+        dwell = _dwell(acqu, request)
+        if step and request.dwell is None and not time_column.seconds_per_unit(step, dwell):
+            warn(f"the data's own axis steps by {step:.6g}, unlike dwellTime: check, or give dwell")
+        record = replace(record, dwell=dwell, hides_filter=True)
     return _as_series(record, folder, acqu, request) if values.ndim > 1 else record
 
 
@@ -78,19 +79,13 @@ def _carrier_hertz(acqu: Parameters, request: Request) -> float:
     return acqu.number("lowestFrequency") + 0.5 / _dwell(acqu, request)
 
 
-def _is_echo_train(values: NDArray, step: float | None, acqu: Parameters) -> bool:
+def _is_echo_train(n_points: int, step: float | None, acqu: Parameters) -> bool:
     """Whether each point is one echo, so that dwellTime is only the sampling within echoes."""
-    if values.shape[-1] == acqu.usable("nrEchoes") != acqu.usable("nrPnts"):
-        return True
-    spacing = acqu.usable("echoTime")
-    if not (step and spacing and "nrEchoes" in acqu):
+    if "nrEchoes" not in acqu or n_points == acqu.usable("nrPnts"):
         return False
-    has_unit = time_column.seconds_per_unit
-    return bool(has_unit(step, spacing * 1e-6)) and not has_unit(step, _stated_dwell(acqu))
-
-
-def _stated_dwell(acqu: Parameters) -> float:
-    return (acqu.usable("dwellTime") or 0) * 1e-6
+    spacing = acqu.usable("echoTime")
+    steps_by_echo = step and spacing and time_column.seconds_per_unit(step, spacing * 1e-6)
+    return bool(steps_by_echo) or n_points == acqu.usable("nrEchoes")
 
 
 def _as_series(record: Record, folder: Location, acqu: Parameters, request: Request) -> Record:

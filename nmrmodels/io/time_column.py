@@ -26,6 +26,11 @@ def named_unit(name: str) -> str | None:
     return None
 
 
+def is_unit(word: str) -> bool:
+    """Whether a word is nothing but a unit of time."""
+    return bool(re.fullmatch("|".join(_UNIT_SPELLINGS.values()), word.lower()))
+
+
 def seconds_per_unit(step: float, dwell: float | None) -> float | None:
     """The unit of an unlabelled column; None if `dwell` is given and matches no unit."""
     if dwell is not None:

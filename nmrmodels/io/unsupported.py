@@ -2,15 +2,16 @@
 
 import re
 import shlex
-from pathlib import Path
+
+from nmrmodels.io.storage import Location
 
 _PROCESSED = re.compile(r"1[ri]|2[ri]{2}|3[ri]{3}|phasefile|spectrum.*\.[12]d|.*\.pt[12]")
 _ARCHIVE_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf")
 
 
-def is_processed(path: Path) -> bool:
+def is_processed(path: Location) -> bool:
     """Whether a vendor gives this name to spectra."""
-    return bool(_PROCESSED.fullmatch(path.name))
+    return bool(_PROCESSED.fullmatch(path.name.lower()))
 
 
 def is_archive(head: bytes) -> bool:
@@ -18,16 +19,10 @@ def is_archive(head: bytes) -> bool:
     return head.startswith(_ARCHIVE_MAGIC)
 
 
-def scanner_error(path: Path, head: bytes, is_text: bool) -> ValueError | None:
+def scanner_error(path: Location, head: bytes, is_text: bool) -> ValueError | None:
     """The refusal of a scanner's own format, with the command that converts it."""
     suffix, file = path.suffix.lower(), shlex.quote(str(path))
-    if suffix == ".rda" or head.startswith(b">>> Begin of header"):
-        kind, arguments = "Siemens RDA", f"rda {file}"
-    elif suffix in (".sdat", ".spar"):
-        pair = (".SDAT", ".SPAR") if path.suffix.isupper() else (".sdat", ".spar")
-        files = shlex.join(str(path.with_suffix(ending)) for ending in pair)
-        kind, arguments = "Philips SDAT/SPAR", f"philips {files}"
-    elif suffix == ".twix" or (suffix == ".dat" and not is_text):
+    if suffix == ".twix" or (suffix == ".dat" and not is_text):
         kind, arguments = "Siemens TWIX", f"twix -e image {file}"
     elif suffix == ".7":
         kind, arguments = "GE P-file", f"ge {file}"
@@ -40,7 +35,7 @@ def scanner_error(path: Path, head: bytes, is_text: bool) -> ValueError | None:
     return _conversion_error(kind, arguments)
 
 
-def paravision_error(folder: Path) -> ValueError:
+def paravision_error(folder: Location) -> ValueError:
     """The refusal of a ParaVision scan."""
     return _conversion_error("Bruker ParaVision", f"bruker -m FID {shlex.quote(str(folder))}")
 

@@ -75,16 +75,15 @@ def write_varian(folder, values, dtype=">f4", per_block=1, scale=0, **changes):
     return folder
 
 
-def write_spinsolve(folder, values, axis=None):
+def write_spinsolve(folder, values, axis=None, **changes):
     n_points, n_traces = values.shape[-1], values.size // values.shape[-1]
     kind = 501 if axis is None else 504
     content = struct.pack("<12s5i", b"SORPATAD1.1V", kind, n_points, n_traces, 1, 1)
     content += b"" if axis is None else axis.astype("<f4").tobytes()
     (folder / f"data.{values.ndim}d").write_bytes(content + values.conj().astype("<c8").tobytes())
-    (folder / "acqu.par").write_text(
-        f'b1Freq = {MHZ}\ndwellTime = {DWELL * 1e6}\nrxChannel = "1H"\n'
-        f"lowestFrequency = {CARRIER * MHZ - 0.5 / DWELL}\n"
-    )
+    acqu = {"b1Freq": MHZ, "dwellTime": DWELL * 1e6, "rxChannel": '"1H"'}
+    acqu |= {"lowestFrequency": CARRIER * MHZ - 0.5 / DWELL} | changes
+    (folder / "acqu.par").write_text("".join(f"{name} = {v}\n" for name, v in acqu.items()))
     return folder
 
 
@@ -113,7 +112,7 @@ def write_jeol(folder, values, dtype="<f8", unit=28, second_axis=1, delays=(), *
     ]
     data = np.concatenate([np.real(tiles), np.imag(tiles)]).astype(dtype).tobytes()
     parameters = {"x_domain": "Proton", "x_freq": MHZ * 1e6, "x_offset": CARRIER}
-    parameters |= changes | {"x_sweep": 1 / DWELL}
+    parameters |= changes | {"x_sweep": changes.get("x_sweep", 1 / DWELL)}
     table = struct.pack(order + "4I", 64, 0, len(parameters) - 1, 0)
     for name, value in parameters.items():
         is_text = isinstance(value, str)
@@ -169,6 +168,21 @@ def write_jcamp(folder, values, form="differences", **changes):
     return folder / "test.dx"
 
 
+def write_jcamp_series(folder, values, times, planned=None, comments="", **changes):
+    n = values.shape[-1]
+    labels = {"DATA TYPE": "nD NMR FID", "SYMBOL": "T1, T2, R, I", "FACTOR": "1, 1, 1, 1"}
+    labels |= {"VAR_DIM": f"{planned or len(values)}, {n}, {n}, {n}", "UNITS": "SECONDS, SECONDS"}
+    labels |= {"FIRST": "0, 0, 0, 0", "LAST": f"1, {(n - 1) * DWELL}, 0, 0"}
+    path = write_jcamp(folder, values[0], **(labels | changes))
+    lines = [path.read_text().partition("##PAGE")[0] + comments]
+    for time, trace in zip(times, values, strict=True):
+        for symbol, part in (("R", trace.real), ("I", trace.imag)):
+            lines += [f"##PAGE= T1={time}", f"##DATA TABLE= (T2++({symbol}..{symbol})), PROFILE"]
+            lines += _jcamp_rows(part, "packed")
+    path.write_text("\n".join([*lines, "##END NTUPLES= nD NMR FID", "##END=\n"]))
+    return path
+
+
 def write_jmrui(folder, values, **changes):
     rows = np.atleast_2d(values)
     header = {"PointsInDataset": rows.shape[1], "DatasetsInFile": len(rows)}
@@ -200,6 +214,22 @@ def write_nifti(folder, stored, name="test.nii", version=2, dtype="<c8", **chang
 
 def write_voxel(folder, values, **changes):
     return write_nifti(folder, values.conj().reshape(1, 1, 1, -1), **changes)
+
+
+def write_lcmodel(folder, values, header=f"DELTAT={DWELL}, HZPPPM={MHZ}"):
+    numbers = [f"{number:12.5E}" for number in interleaved(values.conj(), float)]
+    rows = ["".join(numbers[start : start + 8]) for start in range(0, len(numbers), 8)]
+    head = f" $SEQPAR {header}\n $END\n $NMID ID='a/b $END', FMTDAT='(8E12.5)' $END"
+    (folder / "test.RAW").write_text("\n".join([head, *rows, ""]))
+    return folder / "test.RAW"
+
+
+def write_simpson(folder, values, **changes):
+    header = {"NP": values.shape[-1], "SW": 1 / DWELL, "TYPE": "FID"} | changes
+    lines = ["SIMP", *(f"{name}={value}" for name, value in header.items()), "DATA"]
+    lines += [f"{z.real} {z.imag}" for z in values.ravel()]
+    (folder / "test.fid").write_text("\n".join([*lines, "END\n"]))
+    return folder / "test.fid"
 
 
 def write_npy(folder, values):

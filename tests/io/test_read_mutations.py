@@ -3,6 +3,7 @@
 import random
 import re
 import warnings
+import zipfile
 from functools import partial
 
 import numpy as np
@@ -16,6 +17,7 @@ from nmrmodels.io import describe, read
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 N_MUTATIONS = 120
+SPINSOLVE_PLAN = {"nrSteps": 2, "minDelay": 1, "maxDelay": 50, "delaySpacing": "log"}
 NUMBERS = [b"", b"0", b"-1", b"0.5", b"1e308", b"1e-320", b"nan", b"99999999999", b"x", b"1,2,3"]
 WORDS = [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\x7f\xff\xff\xff", b"\xff\xff\xff\x7f", b"\0\0\0\1"]
 
@@ -23,6 +25,17 @@ WORDS = [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\x7f\xff\xff\xff", b"\xff\xff\xff\x
 def bruker_series(folder, values):
     (folder / "vdlist").write_text("1s\n20m\n3\n")
     return files.write_bruker(folder, np.pad(series(3), [(0, 0), (13, 0)]), GRPDLY=12.5)
+
+
+def zipped(folder):
+    originals = sorted(folder.iterdir())
+    with zipfile.ZipFile(folder / "test.zip", "w") as archive:
+        for file in originals:
+            archive.writestr(
+                zipfile.ZipInfo(f"1/{file.name}"), file.read_bytes(), zipfile.ZIP_DEFLATED
+            )
+            file.unlink()
+    return folder / "test.zip"
 
 
 def nifti_series(folder, values):
@@ -40,6 +53,11 @@ WRITERS = {
     "nmrpipe": files.write_pipe,
     "jcamp": files.write_jcamp,
     "jcamp plain": partial(files.write_jcamp, form="plain"),
+    "jcamp series": lambda f, _: files.write_jcamp_series(f, series(3, 16), [0.1, 0.2, 0.8]),
+    "spinsolve series": lambda f, _: files.write_spinsolve(f, series(2, 16), **SPINSOLVE_PLAN),
+    "lcmodel": files.write_lcmodel,
+    "simpson": files.write_simpson,
+    "zip": lambda folder, values: zipped(files.write_bruker(folder, values)),
     "jmrui": files.write_jmrui,
     "nifti": nifti_series,
     "nifti gzip": partial(files.write_voxel, name="test.nii.gz"),
@@ -95,8 +113,8 @@ def test_mutated_files_are_read_or_refused(tmp_path, name):
     assert n_refused > 0
 
 
-# Text columns and lists of delays do not state their length, so a cut in them cannot be seen.
-@pytest.mark.parametrize("name", [name for name in WRITERS if name != "text"])
+# Text columns, LCModel's files and lists or plans of delays do not state their length.
+@pytest.mark.parametrize("name", sorted(set(WRITERS) - {"text", "lcmodel", "spinsolve series"}))
 def test_truncated_files_are_refused_flagged_or_unchanged(tmp_path, name):
     path, rng = WRITERS[name](tmp_path, signal(32)), random.Random(name)
     whole = outcome(path, name)

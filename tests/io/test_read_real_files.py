@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.optimize import curve_fit
 
+from nmrmodels.fid import to_ppm
 from nmrmodels.io import read
 
 DATA = Path(__file__).resolve().parents[2].parent / "shared" / "data"
@@ -14,6 +16,8 @@ pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is abs
 
 OVERRIDES = {
     "amares-31p-brain": {"dwell": 1e-4, "mhz": 120.0, "dead_time": 3e-4},
+    "ismrm-2016/lcmodel/dataset1.RAW": {"dwell": 1 / 4000, "mhz": 123.22},
+    "lcmodel-test": {"dwell": 1 / 2000, "mhz": 127.786142},
     "hlsvd-1h-water": {"dwell": 0.256e-3, "mhz": 63.87, "carrier_ppm": 4.7, "conjugate": True},
 }
 # The tolerance in ppm, and the shifts; a doublet is a pair (shift, J in Hz).
@@ -24,6 +28,9 @@ LINES = {
     "bruker-gaba-1h": (0.005, [3.018, 2.305, 1.908, 4.784]),
     "bruker-t1-series": (0.01, [0.857]),
     "hlsvd-1h-water": (0.03, [2.015, 3.028, 3.220]),
+    "ismrm-2016/lcmodel/dataset1.RAW": (0.02, [2.01, 3.03]),
+    "jcamp-ibuprofen-nanalysis": (0.03, [10.51, 7.16]),
+    "lcmodel-test": (0.03, [2.01, 3.03, 3.21]),
     "jcamp-aspirin": (0.005, [2.294]),
     "jcamp-ethylcrotonate-13c": (
         0.01,
@@ -93,6 +100,68 @@ def test_spinsolve_export_with_decimal_commas(tmp_path):
 def test_inversion_recovery_has_its_delays():
     delays = read(DATA / "bruker-t1-series")["delay"]
     assert delays.values.tolist() == [10, 5, 4, 3, 2, 1, 0.5, 0.25, 0.1, 0.01]
+
+
+def integrals(fid, window):
+    """Each trace's Fourier integral, along the phase of the largest."""
+    ppm = to_ppm(np.fft.fftfreq(fid.sizes["time"], float(fid.time[1] - fid.time[0])), fid)
+    sums = np.fft.fft(fid.values)[:, (ppm > window[0]) & (ppm < window[1])].sum(axis=1)
+    return (sums / sums[np.abs(sums).argmax()]).real
+
+
+def decay(x, constant, amplitude):
+    return amplitude * np.exp(-x / constant)
+
+
+def recovery(x, constant, amplitude, level):
+    return level - decay(x, constant, amplitude)
+
+
+@pytest.mark.parametrize(
+    ("name", "axis", "law", "window", "expected"),
+    [
+        ("bruker-t1-series", "delay", recovery, (0.83, 0.88), 0.867),
+        ("spinsolve-t1", "delay", recovery, (4.2, 4.9), 2.577),
+        ("bruker-cpmg-espy", "delay", decay, (3.30, 3.38), 0.337),
+        ("bruker-dosy-water", "b", decay, (4.0, 4.4), 1 / 2.509e-9),
+    ],
+)
+def test_axes_give_the_known_constants(name, axis, law, window, expected):
+    fid = read(DATA / name)
+    x = fid[axis].values
+    start = [0.5, 1, 1] if law is recovery else [0.5, 1]
+    constant = curve_fit(law, x / x.max(), integrals(fid, window), start)[0][0] * x.max()
+    assert constant == pytest.approx(expected, rel=0.03)
+
+
+def test_b_values_are_the_vendors():
+    fid = read(DATA / "spinsolve-pgste")
+    vendors = 1e9 * np.loadtxt(DATA / "spinsolve-pgste" / "pgste.dat")[:, 0]
+    np.testing.assert_allclose(fid["b"], vendors, rtol=1e-4)
+    assert (fid["b"].units, fid["gradient"].units) == ("s/m^2", "T/m")
+
+
+def test_jcamp_pages_have_the_delays_that_were_set():
+    fid = read(DATA / "jcamp-nanalysis-t1")
+    np.testing.assert_allclose(fid["delay"], np.geomspace(0.01, 60, 8), rtol=1e-5)
+    assert (np.diff(np.sign(fid.real[:, 0])) != 0).sum() == 1
+
+
+def test_an_echo_train_has_a_point_for_each_echo():
+    fid = read(DATA / "cpmg-spinsolve-lyogel")
+    np.testing.assert_allclose(fid.time, 3.5e-3 * np.arange(1, 2001))
+
+
+def test_the_official_jcamp_fid_gives_its_spectrum():
+    fid = read(DATA / "jcamp-official", carrier_ppm=0)
+    ppm, magnitudes = spectrum(fid)
+    assert ppm[magnitudes.argmax()] * fid.mhz == pytest.approx(1798, abs=1.5)
+
+
+def test_lcmodel_and_jmrui_copies_of_one_spectrum_agree():
+    exported = read(DATA / "ismrm-2016" / "jmrui" / "dataset1_WS.txt")
+    raw = read(DATA / "ismrm-2016" / "lcmodel" / "dataset1.RAW", dwell=1 / 4000)
+    np.testing.assert_allclose(raw, exported, rtol=1e-3)
 
 
 def test_kinetics_run_in_the_listed_direction():
