@@ -25,7 +25,7 @@ _LARGEST_REFERENCE_OFFSET = 0.02
 def read_bruker(path: Location, request: Request) -> Record:
     """Read an experiment folder, a data file in it, or the experiment of a ``pdata/N`` folder."""
     folder = path if path.is_dir() else path.parent
-    if folder.parent.name.lower() == "pdata":
+    if folder.parent.name.lower() == "pdata" and not child(folder, "acqus").is_file():
         folder = folder.parent.parent
     acqus = _parameters(child(folder, "acqus"))
     if acqus.integer("$AQ_MOD", 3) in (0, 2):

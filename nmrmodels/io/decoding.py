@@ -15,7 +15,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 # What parsing takes, since each line and each number becomes an object.
-_BYTES_PER_LINE, _BYTES_PER_CHARACTER = 200, 4
+_BYTES_PER_LINE, _BYTES_PER_CHARACTER = 600, 4
 
 
 def decode(content: bytes) -> str:

@@ -99,8 +99,10 @@ def file_format(file: Location) -> str | None:
 
 
 def is_doubtful(source: Source) -> bool:
-    """Whether a file is more likely to accompany an FID than to be one: a spectrum, or a list."""
+    """Whether a file is more likely to accompany an FID than to be one, as a list of peaks is."""
     name, file = source
+    if name == "nifti-mrs":  # any gzipped file is taken for one
+        return ".nii" not in file.name.lower()
     if name not in ("jcamp-dx", "text"):
         return False
     text = decode(read_start(file, _HEAD_BYTES))
@@ -111,16 +113,16 @@ def is_doubtful(source: Source) -> bool:
 
 def experiment_in(folder: Location) -> Source | None:
     """The vendor of a folder that is, or is part of, one experiment."""
-    absolute = folder.resolve()
-    if absolute.parent.name.lower() == "pdata":
-        return "bruker", absolute
-    if absolute.name.lower() == "pdata":
-        return "bruker", absolute.parent
     if child(folder, "acqp").is_file() and child(folder, "method").is_file():
         raise unsupported.paravision_error(folder)
     for name, markers in _FOLDER_MARKERS.items():
         if any(_is_marker(child(folder, marker)) for marker in markers):
             return name, folder
+    absolute = folder.resolve()
+    if absolute.parent.name.lower() == "pdata":
+        return "bruker", absolute
+    if absolute.name.lower() == "pdata":
+        return "bruker", absolute.parent
     fid = child(folder, "fid")
     if (
         fid.is_file()

@@ -105,7 +105,9 @@ def _samples(file: IO[bytes], header: np.void, order: str) -> NDArray:
     tiles = np.frombuffer(content, dtype).reshape(2 * n_pairs, n_traces // edge, -1, edge, edge)
     parts = tiles.swapaxes(2, 3).reshape(n_pairs, 2, n_traces, n_points)
     values = (parts[:, 0] + 1j * parts[:, 1]).swapaxes(0, 1)[..., first[0] : last[0] + 1]
-    return np.concatenate(values[first[1] : last[1] + 1]) if is_series else values[0, 0]
+    if not is_series:
+        return values[0, 0]
+    return values[first[1] : last[1] + 1].reshape(-1, values.shape[-1])
 
 
 def _parameters(file: IO[bytes], start: int, order: str) -> Parameters:

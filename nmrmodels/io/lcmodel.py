@@ -15,7 +15,7 @@ from nmrmodels.io.storage import Location
 SIGNATURE = re.compile(r"^[ \t]*[$&]NMID\b", re.I | re.M)
 BASIS_SIGNATURE = re.compile(r"^[ \t]*[$&]BASIS1\b", re.I | re.M)
 _QUOTED = re.compile(r"'[^'\n]*'|\"[^\"\n]*\"")
-_NAMELIST = re.compile(r"[$&](?!END\b)\w+([^$&/]*)(?:[$&]END\b|/|\$(?!\w))", re.I)
+_NAMELIST = re.compile(r"[$&](?!END\b)\w++([^$&/]*+)(?:[$&]END\b|/|\$(?!\w))", re.I)
 _ASSIGNMENT = re.compile(r"\b(\w+)\s*=\s*([^\s,]*)")
 # Fields of a fixed width leave no blank before a minus sign.
 _JOINED_SIGN = re.compile(r"(?<=\d)(?=[+-]\d*\.)")

@@ -28,7 +28,7 @@ def check_shape(n_points: int, n_traces: int = 1) -> None:
 
 
 def check_memory(needed: int) -> None:
-    """Stop a read for which the system would kill the process, not refuse it the memory."""
+    """Stop a read that cannot fit at once, since a container would end it without a word."""
     if needed > _ALWAYS_AT_HAND and needed > (available := memory.available_bytes()):
         raise MemoryError(f"it takes about {needed / 1e9:.1f} GB, of {available / 1e9:.1f} GB")
 

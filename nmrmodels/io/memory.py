@@ -1,4 +1,4 @@
-"""How much memory a read may take before the system would end the process without a word."""
+"""How much memory a read may take before the system refuses it or ends the process."""
 
 import math
 import re
@@ -8,10 +8,13 @@ _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 def available_bytes() -> float:
-    """The free memory, or a container's or job's limit if that is less. Only Linux tells."""
+    """The free memory, or the process's or container's limit if less. Only Linux tells."""
     free = re.findall(r"(?:MemAvailable|SwapFree): *(\d+) kB", _text(Path("/proc/meminfo")))
     limits = (int(text) for file in _limit_files() if (text := _text(file).strip()).isdigit())
-    return min([1024 * sum(map(int, free)) if len(free) == 2 else math.inf, *limits])
+    caps = re.findall(r"Max address space +(\d+)", _text(Path("/proc/self/limits")))
+    return min(
+        [1024 * sum(map(int, free)) if len(free) == 2 else math.inf, *limits, *map(int, caps)]
+    )
 
 
 def _limit_files() -> list[Path]:

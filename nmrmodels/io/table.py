@@ -11,6 +11,7 @@ from nmrmodels.io.cells import (
     is_number,
     layout,
     number_positions,
+    numbered_lines,
     split,
 )
 from nmrmodels.io.time_column import is_unit
@@ -66,8 +67,7 @@ class _Line(NamedTuple):
 
 def parse_table(lines: list[str]) -> Table:
     """Find the table in `lines`; any line among its rows that is not like them is an error."""
-    cleaned = [(number, clean(line)) for number, line in enumerate(lines, 1)]
-    content = [(number, text) for number, text in cleaned if text.strip(' \t,;|"')]
+    content = [(number, text) for number, text in numbered_lines(lines) if text.strip(' \t,;|"')]
     if not content:
         raise ValueError("the file is empty")
     uncommented = [(number, text) for number, text in content if not _COMMENT.match(text.lstrip())]
@@ -163,10 +163,12 @@ def _check_remarks(
     for word in filter(is_unit, words):
         if all(word in row.cells for row in others):
             raise ValueError(f"every row has the unit {word!r}: move it to its column's name")
-    if words and delimiter == " " and all(len(row.cells) == len(positions) for row in others):
-        is_announced = _COMMENT.match(words[0]) or any(map(_REMARK_HEADING.search, header[-1:]))
-        if not is_announced:
-            raise _ambiguous(first, "a row with a remark")
+    # Alone, and with no names above it, the first row's remark may as well belong to a title.
+    is_alone = any(words) and all(len(row.cells) <= positions[-1] + 1 for row in others)
+    above = split(header[-1], delimiter) if header else []
+    has_names = len(above) >= len(positions) and not any(map(is_number, above))
+    if is_alone and len(first.cells) > positions[-1] + 1 and not has_names:
+        raise _ambiguous(first, "a row with a remark")
 
 
 def _ambiguous(line: _Line, alternative: str) -> ValueError:

@@ -1,5 +1,6 @@
 """Which file a path means: named files, nested folders, letter case and archives."""
 
+import gzip
 import shutil
 import subprocess
 import sys
@@ -55,6 +56,7 @@ def bruker_with_everything(folder, values):
 def test_a_download_reads_as_the_original(tmp_path, write):
     top = tmp_path / "download"
     original = read(write(made(top / "study" / "sample"), signal()), dwell=DWELL)
+    (top / "log.gz").write_bytes(gzip.compress(b"done"))
     (top / "README.txt").write_text("Acquired on 3 May 2020 at 400 MHz.\n")
     (made(top / "__MACOSX") / "acqus").write_bytes(b"\0\5")
     archive = zipped(top, lambda name: name.upper().replace("/", "\\"))

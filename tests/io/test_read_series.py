@@ -7,6 +7,7 @@ import pytest
 import synthetic_files as files
 from synthetic_files import DWELL, series, signal
 
+from nmrmodels.cli import main
 from nmrmodels.io import read
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -163,6 +164,12 @@ def test_the_rows_of_a_2d_file_are_read_on_request(tmp_path, write):
     fid = read(path, as_series=True)
     np.testing.assert_array_equal(fid, series(4))
     np.testing.assert_allclose(fid.time[1], DWELL)
+
+
+def test_the_command_line_can_make_that_request(tmp_path, capsys):
+    files.write_bruker(tmp_path, series(4), acqu2s={"FnMODE": 6})
+    assert main(["info", str(tmp_path), "--as-series"]) == 0
+    assert "4 (trace)" in capsys.readouterr().out
 
 
 def test_a_ser_with_more_data_than_its_header_counts_is_refused(tmp_path):
