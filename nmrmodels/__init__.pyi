@@ -20,6 +20,7 @@ from .models.lines import lines_model as lines_model
 from .models.multiplet import Multiplet as Multiplet
 from .models.ratio import ratio_model as ratio_model
 from .models.solvent import solvent_model as solvent_model
+from .models.spectrum import spectrum_model as spectrum_model
 from .plots.contours import plot_contours as plot_contours
 from .plots.data import plot_fid as plot_fid
 from .plots.data import plot_spectrum as plot_spectrum

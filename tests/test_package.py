@@ -14,9 +14,9 @@ LAYERS = [
     {"fid", "simulation", "io"},
     {"jit", "core"},
     {"components", "distributions", "priors", "measurement", "potential"},
+    {"spectrum"},
     {"models"},
     {"results"},
-    {"spectrum"},
     {"inference"},
     {"plots", "cli", "__main__", "__init__"},
 ]

@@ -36,7 +36,7 @@ _KEYWORDS = {
         "shape_error",
         "amplitudes",
     ],
-    "command": ["solvent", "max_lines", "max_seconds", "max_order", "expected_decay"],
+    "command": ["solvent", "max_lines", "max_seconds", "quick", "max_order", "expected_decay"],
     "multiplets": ["unit", "reference"],
     "sampling": ["draws", "chains", "cores", "random_seed", "progressbar"],
 }
@@ -84,7 +84,8 @@ def _add_lines(command: ArgumentParser, name: str) -> None:
         add("--max-lines", **_COUNT, help="the most lines to search for")
         add("--solvent", **_WINDOW, help="the window that holds the solvent")
     if name == "find":
-        add("--max-seconds", type=float, metavar="SECONDS", help="for a whole spectrum's search")
+        add("--max-seconds", type=float, metavar="SECONDS", help="for a whole spectrum")
+        add("--quick", action="store_true", default=None, help="stop at the Gaussian approximation")
     if name == "solvent":
         add("--max-order", **_COUNT, help="the most terms in the solvent's polynomials")
         add("--expected-decay", type=float, metavar="RATE", help="of the small lines, in 1/s")

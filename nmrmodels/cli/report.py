@@ -8,7 +8,7 @@ import xarray as xr
 
 from nmrmodels.inference.series.fitting import SeriesResult
 from nmrmodels.results.comparison import compare
-from nmrmodels.results.layout import is_whole_spectrum, notes_of, warnings_of
+from nmrmodels.results.layout import notes_of, warnings_of
 from nmrmodels.results.multiplets.table import multiplet_text
 from nmrmodels.results.tables import summary
 
@@ -29,9 +29,8 @@ def print_result(result: xr.DataTree) -> None:
         if name in posterior and posterior[name].ndim == 2 and np.median(posterior[name]):
             draws = posterior[name].values
             print(f"{name} = {with_error(draws.mean(), draws.std())}")
-    if not is_whole_spectrum(result):
-        evidence = compare({"fit": result}).iloc[0]
-        print(f"log evidence = {evidence['log_evidence']:.2f} ± {evidence['log_evidence_se']:.2f}")
+    evidence, error = compare({"fit": result}).iloc[0][["log_evidence", "log_evidence_se"]]
+    print(f"log evidence = {evidence:.2f}" + f" ± {error:.2f}" * bool(np.isfinite(error)))
     print(f"seed = {result.attrs['random_seed']}", flush=True)
     _print_messages(result, "")
 

@@ -1,5 +1,6 @@
 """`find_resonances`: how many lines an FID holds, and what they are."""
 
+import json
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, cast
@@ -18,18 +19,21 @@ from nmrmodels.inference.counts import Counts, jump_between_counts, sample_each_
 from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.jumps.tables import Tables
+from nmrmodels.inference.laplace import approximate
 from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.regions import join_regions, several_regions
 from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.inference.search.search import Search
+from nmrmodels.inference.whole.analysis import find_whole, suits
 from nmrmodels.measurement import Measurement, without_zero_filling
 from nmrmodels.models.lines import lines_model
 from nmrmodels.models.options import MAX_LINES
 from nmrmodels.models.solvent import solvent_model
+from nmrmodels.models.spectrum import check_max_lines
 from nmrmodels.priors import log_prior_of_counts
 from nmrmodels.results.checks import announce
-from nmrmodels.results.layout import add_notes
-from nmrmodels.spectrum.analysis import MOST_LINES, analyse
+from nmrmodels.results.layout import add_notes, warnings_of
+from nmrmodels.spectrum.settled import MOST_LINES
 
 _USUAL_MAX_LINES = 100  # the exact sampler takes minutes for more
 _WORTH_KEEPING = 0.005  # the probability above which a count's draws are stored
@@ -45,6 +49,7 @@ def find_resonances(
     shape_error: float | Literal["auto"] = "auto",
     noise: Noise | Literal["auto"] = "auto",
     max_seconds: float = 600.0,
+    quick: bool = False,
     draws: int = 500,
     chains: int = 4,
     cores: int | None = None,
@@ -54,9 +59,9 @@ def find_resonances(
 ) -> xr.DataTree:
     """The probability of each number of lines, and the lines themselves. It needs no tuning.
 
-    An ordinary spectrum, with strong peaks that are not exact Lorentzians, is fitted as a whole
-    in a Gaussian approximation, and the result says so. Any of the model's options below, other
-    than ``unit``, has its model sampled exactly instead.
+    An ordinary spectrum, with strong peaks that are not exact Lorentzians, gets the model of
+    `spectrum_model`, and the result says so. Any of the options below that this model lacks
+    gives that of `lines_model` instead.
 
     Parameters
     ----------
@@ -75,7 +80,9 @@ def find_resonances(
         By default apodised and coloured noise are recognised, and ``attrs["notes"]`` says what
         was assumed. ``Noise()`` insists on white noise.
     max_seconds
-        After this long, a whole spectrum's search ends with its best lines so far, and a warning.
+        After about this long, a whole spectrum's best lines so far come back, with a warning.
+    quick
+        Stop at the Gaussian approximation about the best lines, as `laplace` does.
     draws, chains, cores, random_seed, progressbar
         As for `sample`.
     **options
@@ -87,38 +94,39 @@ def find_resonances(
     xarray.DataTree
         ``order`` holds P(m), and ``posterior`` the most probable count. `select` gives others.
     """
-    whole = {
-        "max_lines": MOST_LINES if max_lines is None else max_lines,
-        "max_seconds": max_seconds,
-    }
-    max_lines = _USUAL_MAX_LINES if max_lines is None else max_lines
     if not (isinstance(max_seconds, int | float | np.number) and max_seconds >= 0):
         raise ValueError(f"max_seconds must be a number of seconds, not {max_seconds!r}")
-    if not isinstance(max_lines, int | np.integer) or not 0 <= max_lines <= MAX_LINES:
-        raise ValueError(f"max_lines must be a count from 0 to {MAX_LINES}, not {max_lines!r}")
+    check_max_lines(max_lines or 0, MOST_LINES)
     fid, notes = single_trace(fid), list[str]()
     if is_recognised := isinstance(noise, str) and noise == "auto":
         fid, notes = without_zero_filling(fid)
-    is_plain = is_recognised and solvent is None and region is None and set(options) <= {"unit"}
+    is_plain = is_recognised and solvent is None and region is None
+    is_plain &= set(options) <= {"unit", "priors"} and suits(options.get("priors"))
     is_plain &= isinstance(shape_error, str) and shape_error == "auto"
     options |= {"shape_error": shape_error} | ({} if is_recognised else {"noise": noise})
     windows = several_regions(fid, region, options.get("unit", "Hz"))
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
-        whole |= {"draws": pool.draws, "chains": pool.count}
-        if is_plain and (result := analyse(fid, whole, pool.seed, pool.report)) is not None:
-            return announce(add_notes(result, notes))
-        if windows is None:
-            result = _find(fid, max_lines, solvent, {**options, "region": region}, pool)
-        else:
+        result = None
+        if is_plain:
+            most = MOST_LINES if max_lines is None else max_lines
+            result = find_whole(fid, most, options.get("priors"), max_seconds, quick, pool)
+        if result is None:
+            most = _USUAL_MAX_LINES if max_lines is None else min(max_lines, MAX_LINES)
             parts = [
-                _find(fid, max_lines, solvent, {**options, "region": w}, pool) for w in windows
+                _find(fid, most, solvent, {**options, "region": window}, quick, pool)
+                for window in ([region] if windows is None else windows)
             ]
-            result = join_regions(fid, parts, windows)
+            result = parts[0] if windows is None else join_regions(fid, parts, windows)
     return announce(add_notes(result, notes))
 
 
 def _find(
-    fid: xr.DataArray, max_lines: int, solvent: Window | None, options: dict, chains: Chains
+    fid: xr.DataArray,
+    max_lines: int,
+    solvent: Window | None,
+    options: dict,
+    quick: bool,
+    chains: Chains,
 ) -> xr.DataTree:
     declared = None
     if isinstance(options.get("priors"), Mapping):
@@ -130,10 +138,51 @@ def _find(
     model_with, search, mode = _search(
         partial(build, fid, **options), _without_gaps(log_prior), chains
     )
-    found = _jump(model_with, search, mode, chains) or sample_each_count(
-        model_with, log_prior, len(mode.lines), chains
-    )
+    settings = {
+        "method": "find_resonances",
+        "draws": chains.draws,
+        "chains": chains.count,
+        "max_lines": max_lines,
+    }
+    if quick:
+        result = _approximate(model_with, search, len(mode.lines), log_prior, settings, chains)
+    else:
+        found = _jump(model_with, search, mode, chains) or sample_each_count(
+            model_with, log_prior, len(mode.lines), chains
+        )
+        result = _sampled(found, search, log_prior, options, settings, chains)
+    notes = [] if "noise" in options else describe_noise(model_with.keywords["noise"])
+    notes = [f"{note} To override that, give noise=nm.Noise(...)." for note in notes]
+    if quick:
+        notes.append("The count's probabilities and the error bars are a Gaussian approximation.")
+    if search.was_close and model_with.keywords["shape_error"] == 0:
+        notes.append(
+            "The lines were taken as exact, but shape error fits about as well. To see what it "
+            "changes, give a share such as shape_error=0.05."
+        )
+    return add_notes(result, notes)
 
+
+def _approximate(
+    model_with: partial,
+    search: Search,
+    count: int,
+    log_prior: NDArray,
+    settings: dict,
+    chains: Chains,
+) -> xr.DataTree:
+    table = _count_table(None, search.screened, log_prior)
+    result = approximate(
+        Search(Target.of(model_with(count)), chains.rng), chains, {"order": table}, **settings
+    )
+    messages = _limit_messages(table["probability"].values, log_prior)
+    result.attrs["warnings"] = json.dumps(messages + warnings_of(result))
+    return result
+
+
+def _sampled(
+    found: Counts, search: Search, log_prior: NDArray, options: dict, settings: dict, chains: Chains
+) -> xr.DataTree:
     table = _count_table(found, search.screened, log_prior)
     probability, groups = table["probability"].values, {"order": table}
     best = max(found.draws, key=lambda count: probability[count])
@@ -151,22 +200,13 @@ def _find(
                 shown = recovered
             else:
                 groups |= {f"{name}_n{count}": group for name, group in recovered.groups.items()}
-    shown.messages += _count_messages(probability, found, log_prior, declared)
-    settings = {
-        "method": "find_resonances",
-        "draws": chains.draws,
-        "chains": chains.count,
-        "max_lines": max_lines,
-    }
-    result = as_result(found.draws[best][0], [shown], groups, chains.seed, **settings)
-    notes = [] if "noise" in options else describe_noise(model_with.keywords["noise"])
-    notes = [f"{note} To override that, give noise=nm.Noise(...)." for note in notes]
-    if search.was_close and model_with.keywords["shape_error"] == 0:
-        notes.append(
-            "The lines were taken as exact, but shape error fits about as well. To see what it "
-            "changes, give a share such as shape_error=0.05."
+    shown.messages += _limit_messages(probability, log_prior)
+    if found.probability_error > _NOTABLE:
+        shown.messages.append(
+            f"The chains disagree on the number of lines: its probabilities are uncertain by "
+            f"{found.probability_error:.2f}. Raise draws; areas from integrate are less affected."
         )
-    return add_notes(result, notes)
+    return as_result(found.draws[best][0], [shown], groups, chains.seed, **settings)
 
 
 def _search(
@@ -272,15 +312,20 @@ def _without_gaps(log_prior: NDArray) -> NDArray:
     )
 
 
-def _count_table(found: Counts, screened: dict[int, float], log_prior: NDArray) -> xr.Dataset:
+def _count_table(
+    found: Counts | None, screened: dict[int, float], log_prior: NDArray
+) -> xr.Dataset:
+    """With no counts sampled, Laplace's values give the probabilities."""
     log_evidence, error = np.full((2, len(log_prior)), np.nan)
     status = np.full(len(log_prior), "unreached")
     log_evidence[list(screened)], status[list(screened)] = list(screened.values()), "screened"
-    sampled = list(found.log_evidence)
-    log_evidence[sampled], status[sampled] = list(found.log_evidence.values()), "sampled"
-    error[sampled] = [found.error[count] for count in sampled]
+    if found:
+        sampled = list(found.log_evidence)
+        log_evidence[sampled], status[sampled] = list(found.log_evidence.values()), "sampled"
+        error[sampled] = [found.error[count] for count in sampled]
+    is_weighed = status == ("sampled" if found else "screened")
     columns = {
-        "probability": softmax(np.where(status == "sampled", log_evidence + log_prior, -np.inf)),
+        "probability": softmax(np.where(is_weighed, log_evidence + log_prior, -np.inf)),
         "log_evidence": log_evidence,
         "log_evidence_se": error,
         "prior": np.exp(log_prior - logsumexp(log_prior)),
@@ -291,20 +336,12 @@ def _count_table(found: Counts, screened: dict[int, float], log_prior: NDArray) 
     )
 
 
-def _count_messages(
-    probability: NDArray, found: Counts, log_prior: NDArray, declared: Any
-) -> list[str]:
-    messages, max_lines = [], len(probability) - 1
-    is_fixed = declared is not None and np.isfinite(log_prior).sum() == 1
-    if probability[-1] > _NOTABLE and not is_fixed:
-        messages.append(
-            f"The search stopped at max_lines={max_lines}, which has probability "
-            f"{probability[-1]:.2f}, so there may be more lines. Raise max_lines, analyse regions, "
-            'or, if lines are being split, try lineshape="shared" or solvent=.'
-        )
-    if found.probability_error > _NOTABLE:
-        messages.append(
-            f"The chains disagree on the number of lines: its probabilities are uncertain by "
-            f"{found.probability_error:.2f}. Raise draws; areas from integrate are less affected."
-        )
-    return messages
+def _limit_messages(probability: NDArray, log_prior: NDArray) -> list[str]:
+    is_fixed = len(log_prior) > 1 and np.isfinite(log_prior).sum() == 1
+    if is_fixed or not probability[-1] > _NOTABLE:
+        return []
+    return [
+        f"The search stopped at max_lines={len(probability) - 1}, which has probability "
+        f"{probability[-1]:.2f}, so there may be more lines. Raise max_lines, analyse regions, "
+        'or, if lines are being split, try lineshape="shared" or solvent=.'
+    ]

@@ -1,5 +1,7 @@
 """The quick estimate: a Gaussian about the posterior's mode."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -12,6 +14,8 @@ from nmrmodels.inference.search.optimise import Mode, climb
 from nmrmodels.inference.search.placement import Room, place
 from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.student import log_sum_exp
+from nmrmodels.inference.whole.analysis import approximate_whole, checked_whole
+from nmrmodels.models.spectrum import settled_of
 from nmrmodels.results.checks import announce
 
 _LEAST_EFFICIENCY = 0.2  # of the Gaussian as an importance sampler
@@ -27,20 +31,30 @@ def laplace(
     σ = √(Q/(n − K − 2)). The log evidence is Laplace's, with no standard error.
     """
     with Chains(draws, 1, 1, random_seed, progressbar=False) as chains:
-        search = Search(target := Target.of(model), chains.rng)
-        mode, modes = best_mode(search)
-        root = _covariance_root(mode)
-        white = chains.rng.standard_normal((draws, len(mode.point))) * ~target.structure.binary
-        points = target.labelled(np.vstack([mode.point, mode.point + white @ root.T]), chains.rng)
-        recovered = describe(target, points[None, 1:], chains)
-        estimates = describe(target, points[None, :1], chains, best_amplitudes=True)
+        if settled_of(model := pm.modelcontext(model)):
+            return announce(approximate_whole(checked_whole(model), chains))
+        search = Search(Target.of(model), chains.rng)
+        return announce(approximate(search, chains, {}, method="laplace", draws=draws))
 
-        # Importance weights tell how far the posterior is from this Gaussian.
-        log_weights = target.log_density(points[1:501]) + (white[:500] ** 2).sum(axis=1) / 2
+
+def approximate(
+    search: Search, chains: Chains, groups: dict[str, xr.Dataset], **settings: Any
+) -> xr.DataTree:
+    """`laplace`'s result, with further `groups`."""
+    target, (mode, modes) = search.target, best_mode(search)
+    root, shape = _covariance_root(mode), (chains.count, chains.draws, len(mode.point))
+    white = chains.rng.standard_normal((shape[0] * shape[1], shape[2])) * ~target.structure.binary
+    points = target.labelled(np.vstack([mode.point, mode.point + white @ root.T]), chains.rng)
+    recovered = describe(target, points[1:].reshape(shape), chains)
+    estimates = describe(target, points[None, :1], chains, best_amplitudes=True)
+
+    # Importance weights tell how far the posterior is from this Gaussian.
+    log_weights = target.log_density(points[1:501]) + (white[:500] ** 2).sum(axis=1) / 2
     shares = np.exp(log_weights - log_sum_exp(log_weights))
     if 1 / (shares @ shares) < _LEAST_EFFICIENCY * len(shares) or modes[0].problem.absent:
         recovered[0].messages.append(
-            "The posterior is far from Gaussian, so this estimate is rough. Use nm.sample."
+            "The posterior is far from Gaussian, so this estimate is rough. "
+            "Use nm.sample, or quick=False."
         )
     for found, estimate in zip(recovered, estimates, strict=True):
         found.groups["estimate"] = estimate.groups["posterior"].squeeze(
@@ -48,10 +62,9 @@ def laplace(
         )
     merits = np.array([search.merit(other) for other in modes])
     volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * root)[1] + log_sum_exp(merits - merits[0])
-    evidence = evidence_group(np.array([mode.log_density + volume + mode.log_copies]), np.nan)
-    return announce(
-        as_result(target, recovered, evidence, chains.seed, method="laplace", draws=draws)
-    )
+    log_evidence = np.full(chains.count, mode.log_density + volume + mode.log_copies)
+    groups = groups | evidence_group(log_evidence, np.nan)
+    return as_result(target, recovered, groups, chains.seed, **settings)
 
 
 def best_mode(search: Search) -> tuple[Mode, list[Mode]]:

@@ -1,5 +1,8 @@
 """Looking at a model's priors before fitting it."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -10,12 +13,28 @@ from nmrmodels.core.generation import draw_fid
 from nmrmodels.inference.chains import Seed
 from nmrmodels.inference.density.graph import GraphFunction
 from nmrmodels.inference.density.model import ModelFunction
+from nmrmodels.models.spectrum import settled_of
+
+_N_DRAWS = 200
 
 
 def describe_priors(model: pm.Model | None = None) -> str:
     """A line for each parameter: its distribution with its central 95%, or its fixed value."""
-    function = ModelFunction(pm.modelcontext(model))
-    model, draws, rows = function.model, function.named_values(function.prior_draws), []
+    if settled := settled_of(model := pm.modelcontext(model)):
+        graph = GraphFunction([], model.free_RVs, np.random.default_rng(0))
+        draws = zip(*(graph() for _ in range(_N_DRAWS)), strict=True)
+        named = dict(zip((rv.name for rv in model.free_RVs), draws, strict=True))
+        rows = _variables(model, named) + settled.assumptions()
+    else:
+        function = ModelFunction(model)
+        rows = _variables(function.model, function.named_values(function.prior_draws))
+        rows += _structure(function)
+    width = max(len(name) for name, _ in rows)
+    return "\n".join(f"{name:>{width}} {text}" for name, text in rows)
+
+
+def _variables(model: pm.Model, draws: Mapping[str, Any]) -> list[tuple[str, str]]:
+    rows = []
     for rv in model.free_RVs:
         op = getattr(rv.owner.op, "base_rv_op", rv.owner.op)
         title = getattr(op, "_print_name", [op.name])[0]
@@ -26,8 +45,12 @@ def describe_priors(model: pm.Model | None = None) -> str:
         text = ", ".join(_parameter_text(parameter, model) for parameter in parameters)
         low, high = np.quantile(draws[rv.name], [0.025, 0.975])
         rows.append((rv.name, f"~ {title}({text}), mostly {low:.3g} to {high:.3g}"))
-    rows += [(data.name, f"= {_numbers(data.get_value())}") for data in model.data_vars]
-    rows += [
+    return rows + [(data.name, f"= {_numbers(data.get_value())}") for data in model.data_vars]
+
+
+def _structure(function: ModelFunction) -> list[tuple[str, str]]:
+    model = function.model
+    rows = [
         (rv.name, "is ordered")
         for rv, own in function.coordinates.items()
         if any(np.isin(x, own).all() for x in function.ordered)
@@ -41,8 +64,7 @@ def describe_priors(model: pm.Model | None = None) -> str:
     for part in function.parts:
         prefix = f"{part.marginal.name}_" * (len(names) > 1)
         rows += [(prefix + name, text) for name, text in part.marginal.description.assumptions()]
-    width = max(len(name) for name, _ in rows)
-    return "\n".join(f"{name:>{width}} {text}" for name, text in rows)
+    return rows
 
 
 def prior_predictive(

@@ -15,6 +15,8 @@ from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.pilot import reference_for
 from nmrmodels.inference.smc.reference import Reference
 from nmrmodels.inference.smc.run import Run, run_smc
+from nmrmodels.inference.whole.analysis import sample_whole
+from nmrmodels.models.spectrum import settled_of
 from nmrmodels.results.checks import announce, mixing
 from nmrmodels.results.tables import spread_evenly
 
@@ -46,6 +48,7 @@ def sample(
     A search finds the posterior's modes. Sequential Monte Carlo then bridges from heavy-tailed
     fits to them to the model's exact posterior, and is repeated with a better start and more
     moves until the chains agree. Problems are raised as `FitWarning` and kept in the result.
+    A `spectrum_model` is sampled by Hamiltonian Monte Carlo, and its evidence is Laplace's.
 
     Parameters
     ----------
@@ -65,6 +68,8 @@ def sample(
         in ``sample_stats``.
     """
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
+        if settled_of(model := pm.modelcontext(model)):
+            return announce(sample_whole(model, pool))
         found = sample_posterior(Target.of(model), pool)
         recovered = describe(found.target, found.points, pool)
     evidence = evidence_group(found.log_evidence, found.error)

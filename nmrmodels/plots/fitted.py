@@ -102,7 +102,8 @@ class FittedSpectrum:
 
     def _chunks(self, count: int) -> list[NDArray]:
         stored = self._signal.sizes["chain"] * self._signal.sizes["draw"]
-        index = spread_evenly(stored, count := min(count, stored))
+        count = min(count, stored, self._signal.attrs.get("draws_in_a_mean", count))
+        index = spread_evenly(stored, count)
         n_chunks = min(count, 1 + count * len(self._whole_time) // _VALUES_PER_CHUNK)
         return np.array_split(index, n_chunks)
 

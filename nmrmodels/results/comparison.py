@@ -11,7 +11,6 @@ from nmrmodels.core.noise import Noise
 from nmrmodels.results.layout import (
     marginals_of,
     observed_fid,
-    refuse_whole_spectrum,
     regions_of,
     settings_of,
     warnings_of,
@@ -29,8 +28,6 @@ def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("compare takes a dict from names to results")
-    for result in results.values():
-        refuse_whole_spectrum(result, "evidence")
     (first_name, first), *others = results.items()
     for name, result in others:
         if (difference := _difference(first, result)) is not None:

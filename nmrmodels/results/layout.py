@@ -111,13 +111,6 @@ def is_whole_spectrum(result: xr.DataTree) -> bool:
     return settings_of(result).get("method") == WHOLE_SPECTRUM
 
 
-def refuse_whole_spectrum(result: xr.DataTree, wanted: str) -> None:
-    if is_whole_spectrum(result):
-        raise ValueError(
-            f"a whole spectrum's Gaussian approximation has no {wanted}: fit a region for that"
-        )
-
-
 def warnings_of(result: xr.DataTree) -> list[str]:
     return json.loads(checked(result).attrs["warnings"])
 
@@ -161,7 +154,8 @@ def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
     """
     if "regions" in checked(result).children:
         raise ValueError('select works on one region at a time, such as result["regions/0"]')
-    refuse_whole_spectrum(result, "separate draws for each count")
+    if is_whole_spectrum(result):
+        return _selection(result, _draws_with(result, n_lines), n_lines)
     stored = sorted(orders_of(result))
     if n_lines not in stored:
         raise ValueError(
@@ -174,13 +168,39 @@ def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
         name: result[name + suffix].to_dataset()
         for name in ("posterior", "signal", "sample_stats", "adequacy")
     }
-    if "order" in result.children:
-        groups["order"] = result["order"].to_dataset()
+    return _selection(result, groups, n_lines)
+
+
+def _selection(result: xr.DataTree, groups: dict[str, xr.Dataset], n_lines: int) -> xr.DataTree:
+    groups |= {x: result[x].to_dataset() for x in ("order", "errors") if x in result.children}
     selected = xr.DataTree.from_dict(
         {**groups, "observed_data": result.root["observed_data"].to_dataset()}
     )
     selected.attrs = {**result.attrs, "selected_n_lines": int(n_lines)}
     return selected
+
+
+def _draws_with(result: xr.DataTree, n_lines: int) -> dict[str, xr.Dataset]:
+    """A whole spectrum's groups, in which the draws with this count are repeated to fill them."""
+    groups = {
+        x: result[x].to_dataset() for x in ("posterior", "signal", "sample_stats", "adequacy")
+    }
+    counts = groups["posterior"]["exists"].sum("line").values
+    if n_lines not in counts:
+        raise ValueError(
+            f"this result holds draws for {', '.join(map(str, np.unique(counts)))} lines, "
+            f"not {n_lines}"
+        )
+    index = np.resize(np.flatnonzero(counts == n_lines), counts.shape)
+    for name in ("posterior", "signal"):
+        for key, variable in list(groups[name].data_vars.items()):
+            if "draw" in variable.dims:
+                values = variable.values[np.divmod(index, counts.shape[1])]
+                groups[name][key] = variable.copy(data=values)
+    evidence = groups["sample_stats"]["log_marginal_likelihood"]
+    own = np.full(evidence.shape, result["order/log_evidence"].sel(n_lines=n_lines))
+    groups["sample_stats"]["log_marginal_likelihood"] = evidence.copy(data=own)
+    return groups
 
 
 def load(path: str | PathLike) -> xr.DataTree:

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 from nmrmodels.core.noise import Noise
 from nmrmodels.core.observation import Observation
 from nmrmodels.core.whitening import Whitening
+from nmrmodels.results.errors import draw_noise
 from nmrmodels.results.layout import (
     CHANNEL,
+    is_whole_spectrum,
     observed_fid,
-    refuse_whole_spectrum,
     regions_of,
     settings_of,
     to_channels,
@@ -51,7 +52,6 @@ def sample_posterior_predictive(
 def _residuals(result: xr.DataTree) -> tuple[NDArray, NDArray, NDArray, Whitening]:
     """Each draw's whitened residual, σ and ρ."""
     fid = observed_fid(result)
-    refuse_whole_spectrum(result, "likelihood for each point")
     if len(regions_of(result)) > 1 or "signal" not in result.children:
         raise ValueError('this works on one region at a time, such as result["regions/0"]')
     signal = result["signal"].to_dataset()
@@ -59,6 +59,9 @@ def _residuals(result: xr.DataTree) -> tuple[NDArray, NDArray, NDArray, Whitenin
     region = settings_of(result)["region"]
     whitening = Whitening(Observation(time, region, not np.iscomplexobj(fid)), Noise.of(result))
     sigma, rho = flat(signal["sigma"]), flat(signal["rho"])
+    if is_whole_spectrum(result):
+        residual = fid.values - model_fids(signal, time, np.arange(len(sigma)), ["lines", "offset"])
+        return draw_noise(result, residual / whitening.apodisation), sigma, rho, whitening
     residual = fid.values - model_fids(signal, time, np.arange(len(sigma)))
     return whitening(residual / whitening.apodisation), sigma, rho, whitening
 

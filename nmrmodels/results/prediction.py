@@ -52,7 +52,8 @@ def predict(
     for region in regions_of(result):
         signal, n_lines = region["signal"].to_dataset(), region["posterior"].sizes["line"]
         stored = signal.sizes["chain"] * signal.sizes["draw"]
-        index = spread_evenly(stored, _DRAWS_IN_A_MEAN if draws is None else draws)
+        in_a_mean = signal.attrs.get("draws_in_a_mean", _DRAWS_IN_A_MEAN)
+        index = spread_evenly(stored, in_a_mean if draws is None else draws)
         if draws is None:
             index, repeats = np.unique(index, return_counts=True)
         n_chunks = 1 + len(index) * fid.size // _VALUES_PER_CHUNK
@@ -60,7 +61,7 @@ def predict(
             shown = chosen[first_line : first_line + n_lines]
             values = model_fids(signal, fid["time"].values, index[rows], parts, shown)
             if draws is None:
-                total += repeats[rows] @ values / _DRAWS_IN_A_MEAN
+                total += repeats[rows] @ values / in_a_mean
             else:
                 total[rows] += values
         first_line += n_lines

@@ -28,6 +28,14 @@ _SPOILT, _RINGING_SAMPLES, _RINGING = (0.03, 0.01, 0.003), (3, 8, 20), 0.1
 N_TRANSIENTS = len(_SPOILT) + len(_RINGING_SAMPLES)
 
 
+def to_spectrum(samples: NDArray) -> NDArray:
+    return fft.fftshift(fft.fft(samples, norm="ortho"), axes=-1)
+
+
+def to_samples(spectrum: NDArray) -> NDArray:
+    return fft.ifft(fft.ifftshift(spectrum, axes=-1), norm="ortho")
+
+
 @dataclass(frozen=True, eq=False)
 class Segment:
     bins: slice
@@ -67,7 +75,11 @@ class Bins:
         """Without the end of the record, where the lines have died and bins would only cost."""
         size = max(int(_DECAYS_KEPT / (width * dwell_time(time))), _FEWEST_SAMPLES)
         size = min(fft.next_fast_len(min(size, len(time))), len(time))
-        return cls(time[:size], values[:size], width, Envelope.flat()).for_width(width)
+        return cls.whole(time[:size], values[:size], width)
+
+    @classmethod
+    def whole(cls, time: NDArray, values: NDArray, width: float) -> "Bins":
+        return cls(time, values, width, Envelope.flat()).for_width(width)
 
     def for_width(self, width: float) -> "Bins":
         """The same bins and segments, with an envelope on another scale."""
@@ -94,15 +106,19 @@ class Bins:
 
     @cached_property
     def spectrum(self) -> NDArray:
-        return fft.fftshift(fft.fft(self.values, norm="ortho"))
+        return to_spectrum(self.values)
+
+    @cached_property
+    def envelope_terms(self) -> NDArray:
+        """Over (complex coefficient, the envelope's pole)."""
+        return self.envelope.matrix[:, 1 : 1 + self.envelope.n_coefficients // 2].T
 
     @cached_property
     def transients(self) -> NDArray:
         """The spectrum of each."""
         index = np.arange(len(self.time))
         ringing = [(-np.exp(-1 / length)) ** index for length in _RINGING_SAMPLES]
-        series = np.vstack([np.eye(len(_SPOILT), len(index)), ringing])
-        return fft.fftshift(fft.fft(series, norm="ortho"), axes=1)
+        return to_spectrum(np.vstack([np.eye(len(_SPOILT), len(index)), ringing]))
 
     @cached_property
     def transient_sds(self) -> NDArray:

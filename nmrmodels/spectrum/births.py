@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.linalg import solve_triangular
 
-from nmrmodels.spectrum.bins import Bins
+from nmrmodels.spectrum.bins import Bins, to_samples
 from nmrmodels.spectrum.covariance import Block
-from nmrmodels.spectrum.equations import Equations, Products, amplitude_sizes, scaled_factor
+from nmrmodels.spectrum.equations import Columns, Equations, amplitude_sizes, scaled_factor
 from nmrmodels.spectrum.fit import FREE_PHASE_PROBABILITY, Fit
 from nmrmodels.spectrum.lorentzians import lorentzians
 
@@ -17,11 +17,17 @@ from nmrmodels.spectrum.lorentzians import lorentzians
 _LEAST_GAIN = 11.0  # in log likelihood, which is about what a faint line's priors cost
 _FEWEST_TRIED = 80
 _WIDTH_STEP = 2.2  # between matched filters; a line between two of them loses 4% of its gain
+_FASTEST = 0.3  # the broadest filter's decay over a dwell time
+_GRID = 0.7  # half-widths between the places tried; a line between two loses 3% of its gain
 _BUSY = 6  # components; with more, a segment's covariance changes which lines are likely
 _LOCAL = 1 / 15  # of a segment's half-length: a narrower line is judged in that segment alone
 _BROAD_BOOST = 3.0  # shape error hides a part of any broad line, so its plain gain is too low
 _ALIKE, _APART = 0.75, 0.25  # overlaps: of two candidates that are one, and of two born together
 _SPLITTABLE = 30.0  # the signal-to-noise ratio at which a line's flank may hold another
+_FLANK_SHIFTS, _FLANK_DECAYS = (0.5, 1.3), (0.7, 1.5)  # in its own and in typical half-widths
+# The shares of a candidate's energy along the nearby lines and along a polynomial that count as
+# lost, and of the residual along those lines. The other segments hold these directions too.
+_LOST_TO_LINES, _LOST_TO_WINGS, _EXPLAINED = 0.98, 0.5, 0.9
 _FREE_MARGIN = 1.15  # of the gain, since a line that is off its place seems out of phase
 
 
@@ -30,13 +36,13 @@ def births(
 ) -> Fit:
     """With at most `most` further lines, and none like the `shunned` poles."""
     bins, count = fit.bins, max(_FEWEST_TRIED, len(fit) // 2)
-    poles = np.append(
-        _peaks(bins, blocks, Products.of(fit, blocks), count, rng), _flanks(fit, count // 3, rng)
-    )
+    poles = np.append(_peaks(fit, blocks, count, rng), _flanks(fit, count // 3, rng))
+    poles = 1j * poles.imag - np.clip(-poles.real, fit.beliefs.slowest, fit.beliefs.fastest)
     poles = poles[~(bins.overlaps(poles, shunned) > _ALIKE).any(axis=1)]
     if not len(poles):
         return fit
-    equations = Equations.of(fit, Products.of(fit, blocks, poles), amplitude_sizes(fit), poles)
+    products = Columns.of(fit, blocks, poles).products()
+    equations = Equations.of(fit, products, amplitude_sizes(fit), poles)
     precision, pull = _given_the_rest(equations, len(poles))
     hosts, overlaps = fit.host_signs(poles, np.zeros(len(poles))), bins.overlaps(poles, poles)
     is_open, index = np.ones(len(poles), bool), np.arange(2 * len(poles)).reshape(-1, 2)
@@ -80,24 +86,26 @@ def _flanks(fit: Fit, count: int, rng: np.random.Generator) -> NDArray:
     chosen = np.argsort(-fit.strengths)[:count]
     chosen = chosen[fit.strengths[chosen] > _SPLITTABLE]
     shifts = (
-        fit.widths[chosen] * rng.uniform(0.5, 1.3, len(chosen)) * rng.choice([-1, 1], len(chosen))
+        fit.widths[chosen]
+        * rng.uniform(*_FLANK_SHIFTS, len(chosen))
+        * rng.choice([-1, 1], len(chosen))
     )
     decays = np.minimum(
-        -fit.poles[chosen].real, fit.bins.width * rng.uniform(0.7, 1.5, len(chosen))
+        -fit.poles[chosen].real, fit.bins.width * rng.uniform(*_FLANK_DECAYS, len(chosen))
     )
     return 1j * (fit.poles[chosen].imag + shifts) - decays
 
 
-def _peaks(
-    bins: Bins, blocks: list[Block], products: Products, count: int, rng: np.random.Generator
-) -> NDArray:
+def _peaks(fit: Fit, blocks: list[Block], count: int, rng: np.random.Generator) -> NDArray:
     """The poles at which a line would gain most, roughly."""
-    decays = bins.width / 2 * _WIDTH_STEP ** np.arange(20)
-    decays = decays[decays < 0.3 / bins.dwell]
+    bins, columns = fit.bins, Columns.of(fit, blocks)
+    n_widths = np.log(2 * _FASTEST / (bins.width * bins.dwell)) / np.log(_WIDTH_STEP)
+    decays = bins.width / 2 * _WIDTH_STEP ** np.arange(max(n_widths, 1))
     local = _LOCAL * max(block.segment.half_length for block in blocks)
-    maps = list(_matched_filters(bins, blocks, products.residual, decays, local))
-    for block, rows in zip(blocks, products.local, strict=True):
+    maps = list(_matched_filters(bins, blocks, columns.residual, decays, local))
+    for block, rows, index in zip(blocks, columns.local, columns.indices, strict=True):
         if len(block.owners) > _BUSY and decays[0] < local:
+            rows = rows[-np.count_nonzero(index < 2 * len(fit)) - 1 :]
             maps.append(_local_gains(bins, block, rows, decays[decays < local], rng))
     poles, gains = map(np.concatenate, zip(*maps, strict=True))
     is_top = (gains > np.roll(gains, 1)) & (gains >= np.roll(gains, -1)) & (gains > _LEAST_GAIN / 2)
@@ -109,7 +117,7 @@ def _matched_filters(
     bins: Bins, blocks: list[Block], residual: NDArray, decays: NDArray, local: float
 ) -> Iterator[tuple[NDArray, NDArray]]:
     weighted = np.concatenate([x.whiten.solve(residual[x.segment.bins]) for x in blocks])
-    series = fft.ifft(fft.ifftshift(weighted), norm="ortho")
+    series = to_samples(weighted)
     starts, levels = np.array([(x.segment.omega[0], x.level) for x in blocks]).T
     is_plain = np.array([len(block.owners) <= _BUSY for block in blocks])
     for decay in decays:
@@ -129,7 +137,7 @@ def _local_gains(
 ) -> tuple[NDArray, NDArray]:
     """With the segment's own covariance, and its lines nearly free."""
     low, high = block.segment.omega[[0, -1]]
-    steps = np.maximum(0.7 * decays, np.pi / bins.duration)
+    steps = np.maximum(_GRID * decays, np.pi / bins.duration)
     grids = [np.arange(low + rng.random() * step, high, step) for step in steps]
     poles = np.concatenate([1j * grid - decay for grid, decay in zip(grids, decays, strict=True)])
     white = block.whiten(lorentzians(poles, block.segment.rotors, *bins.sampling))
@@ -140,7 +148,7 @@ def _local_gains(
             np.ascontiguousarray, (white, white @ basis.conj(), white @ block.smooth.conj())
         )
     )
-    # The other segments hold these directions too, so not all of them is lost.
-    left = np.maximum(energy - 0.98 * along - 0.5 * smooth, 0.02 * energy)
-    residual = rows[-1] - 0.9 * basis @ (rows[-1] @ basis.conj())
+    left = energy - _LOST_TO_LINES * along - _LOST_TO_WINGS * smooth
+    left = np.maximum(left, (1 - _LOST_TO_LINES) * energy)
+    residual = rows[-1] - _EXPLAINED * basis @ (rows[-1] @ basis.conj())
     return poles, np.abs(white @ residual.conj()) ** 2 / left / 2

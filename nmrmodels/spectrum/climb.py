@@ -7,11 +7,16 @@ from numpy.typing import NDArray
 
 from nmrmodels.spectrum.bins import N_TRANSIENTS
 from nmrmodels.spectrum.covariance import Block
-from nmrmodels.spectrum.equations import Equations, Products, amplitude_sizes, solve
+from nmrmodels.spectrum.equations import Columns, Equations, amplitude_sizes, solve
 from nmrmodels.spectrum.fit import Fit
 
 _LONGEST_STEP = 0.7  # half-widths, over which a line's slope holds
+_SHORT_STEP = 0.1  # half-widths; a line that moves less is not why a step failed
 _FRACTIONS = (1, 0.35, 0.1)  # of a step, tried in turn
+_RETRIES = 3  # of a step that is too long, each with more damping
+# A line that steps too far is damped by this share of its stiffness and this much more, for each
+# half-width of its step. The damping then rises and falls by these factors.
+_STIFFENING, _LEAST_DAMPING, _RISE, _FALL = 0.03, 2.0, 4.0, 5.0
 _SETTLED = 0.02  # the fall in χ² for each line, below which a step is a tenth of its error bars
 _SLOWEST, _FASTEST = 0.02, 0.5  # decays, over the record's length and over the dwell time
 
@@ -21,27 +26,27 @@ def climb(fit: Fit, blocks: list[Block], steps: int) -> Equations:
     sizes, damping = amplitude_sizes(fit), np.zeros(len(fit))
 
     def at(fit: Fit) -> Equations:
-        return Equations.of(fit, Products.of(fit, blocks), sizes).with_best_amplitudes()
+        return Equations.of(fit, Columns.of(fit, blocks).products(), sizes).with_best_amplitudes()
 
     here = at(fit)
     index = here.of_lines[:, 2:]
     for _ in range(steps):
         stiffness = here.precision[index[:, 0], index[:, 0]]
-        for _ in range(3):
+        for _ in range(_RETRIES):
             damped = here.precision.copy()
             damped[index, index] += damping[:, None]
             lengths = np.linalg.norm((step := solve(damped, here.pull))[index], axis=1)
             if lengths.max(initial=0) < _LONGEST_STEP:
                 break
-            more = np.maximum(4 * damping, (0.03 * stiffness + 2) * lengths)
+            more = np.maximum(_RISE * damping, (_STIFFENING * stiffness + _LEAST_DAMPING) * lengths)
             damping = np.where(lengths > _LONGEST_STEP / 2, more, damping)
         for fraction in _FRACTIONS:
             if (there := at(_moved(here.fit, fraction * step))).value < here.value:
                 break
-            damping = 2 * damping + 0.01 * stiffness * (lengths > _LONGEST_STEP / 7)
+            damping = 2 * damping + _STIFFENING / 3 * stiffness * (lengths > _SHORT_STEP)
         else:
             break
-        fall, here, damping = here.value - there.value, there, damping / 5
+        fall, here, damping = here.value - there.value, there, damping / _FALL
         if fall < _SETTLED * len(fit) + 1:
             break
     return here
@@ -55,6 +60,7 @@ def _moved(fit: Fit, step: NDArray) -> Fit:
     moves = moves / np.maximum(1, np.abs(moves) / _LONGEST_STEP)
     decays = fit.widths * np.exp(-moves.real) - 1 / bins.duration
     decays = np.clip(decays, _SLOWEST / bins.duration, _FASTEST / bins.dwell)
+    decays = np.clip(decays, fit.beliefs.slowest, fit.beliefs.fastest)
     omega = np.clip(fit.poles.imag + fit.widths * moves.imag, *bins.omega[[0, -1]])
     return replace(
         fit,

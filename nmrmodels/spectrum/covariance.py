@@ -32,6 +32,7 @@ _USUAL_JITTER, _LARGEST_JITTER = 0.002, 0.02  # more would hide satellites on a 
 # for sidebands and satellites too faint to be lines, and make an area as uncertain as its wings.
 _FOOT_SHARE, _FOOT_WIDTHS = 0.02, np.array([8, 24, 72])
 _SOLVENT_SLACK = 10.0  # times the largest ε and jitter, lest a solvent bend the envelope to itself
+_ERROR_OVER_JITTER = 2.5  # at least, for a solvent: jitter would hide that its shape is its own
 _EDGE_FALL = 0.5  # from each order of an edge's polynomial to the next
 
 
@@ -81,6 +82,14 @@ class Whitener:
             return (white - (white @ self.duals) @ self.basis) / self.sds
         return white @ self.triangle.conj() / self.sds
 
+    def log_determinant(self) -> float:
+        """Of the covariance."""
+        if self.triangle is None:
+            gains = 1 - np.linalg.norm(self.duals, axis=0)
+        else:
+            gains = np.diag(self.triangle).real
+        return float(2 * (np.log(self.sds).sum() - np.log(gains).sum()))
+
     def precisions(self) -> NDArray:
         """The inverse covariance's diagonal."""
         if self.triangle is None:
@@ -116,13 +125,17 @@ def covariance(fit: Fit, noises: Noises) -> list[Block]:
     departures = np.minimum(departures.real, fit.poles.real[:, None] / 4) + 1j * departures.imag
 
     def functions(line: int, rotors: NDArray) -> NDArray:
-        error, count = fit.errors[line], counts[line]
-        spreads = abs(fit.amplitudes[line]) * error / np.hypot(1, error * sizes[:count] / _CEILING)
-        weights = spreads[:, None] * _components()[1][:count]
-        poles = np.append(departures[line], fit.poles[line] - fit.bins.width * _FOOT_WIDTHS)
-        values, feet = np.split(lorentzians(poles, rotors, *bins.sampling), [-len(_FOOT_WIDTHS)])
-        feet = abs(fit.amplitudes[line]) * _FOOT_SHARE * (feet - values[0])
-        return np.vstack([weights @ values, feet])
+        """The line's components, and then its feet."""
+        error, count, pole = fit.errors[line], counts[line], fit.poles[line]
+        ceiling = _CEILING * max(error / LARGEST_ERROR, 1)
+        spreads = error / np.hypot(1, error * sizes[:count] / ceiling)
+        values = lorentzians(departures[line], rotors, *bins.sampling)
+        rows = [spreads[:, None] * _components()[1][:count] @ values]
+        if error > LARGEST_ERROR:  # an envelope of its own, lest it bend the shared one
+            own = lorentzians(pole + bins.envelope.poles, rotors, *bins.sampling)
+            rows.append((error - LARGEST_ERROR) * bins.envelope_terms @ own)
+        feet = lorentzians(pole - bins.width * _FOOT_WIDTHS, rotors, *bins.sampling)
+        return abs(fit.amplitudes[line]) * np.vstack([*rows, _FOOT_SHARE * (feet - values[0])])
 
     distant = np.zeros((len(bins.segments), N_NODES, N_NODES), complex)
     for line, own in zip(lines.tolist(), is_near.T, strict=True):
@@ -148,7 +161,7 @@ def covariance(fit: Fit, noises: Noises) -> list[Block]:
         shapes = lorentzians(fit.poles[lines[near]], segment.rotors, *bins.sampling)
         powers = np.abs(fit.amplitudes[lines[near]]) ** 2 @ np.abs(shapes) ** 2
         whiten = Whitener.of(stacked := np.vstack(rows), np.sqrt(level**2 + jitter**2 * powers))
-        owners = np.repeat(lines[near], counts[lines[near]])
+        owners = np.repeat(lines[near], [len(x) - len(_FOOT_WIDTHS) for x in own])
         smooth, from_nodes = np.linalg.qr(whiten(segment.interpolation).T)
         blocks.append(
             Block(
@@ -188,13 +201,14 @@ def learn_errors(fit: Fit, blocks: list[Block], residual: NDArray) -> tuple[Fit,
 
     `blocks` must come from these same lines.
     """
-    squares, freedom = np.zeros((2, len(fit)))
+    squares, freedom, jitters = np.zeros((3, len(fit)))
     for block in blocks:
         own = residual[block.segment.bins]
         pulls = block.components.conj() @ block.whiten.solve(own)
         shares = np.linalg.norm(block.whiten(block.components), axis=1) ** 2
         squares += np.bincount(block.owners, np.abs(pulls) ** 2 / 2, len(fit))
         freedom += np.bincount(block.owners, shares, len(fit))
+        jitters[block.owners] = np.maximum(jitters[block.owners], block.jitter)
     typical, variances = fit.shape_error, fit.errors**2
     if freedom.sum() > 1:
         logs = np.log(variances * (squares + 1e-9) / (freedom + 1e-9))
@@ -202,6 +216,7 @@ def learn_errors(fit: Fit, blocks: list[Block], residual: NDArray) -> tuple[Fit,
         typical = min(typical, LARGEST_ERROR / 2)
     errors = np.sqrt((variances * squares + _PULL * typical**2) / (freedom + _PULL))
     usual = np.minimum(np.clip(errors / typical, *_RELATIVE_ERRORS) * typical, LARGEST_ERROR)
+    errors = np.maximum(errors, _ERROR_OVER_JITTER * jitters)
     errors = np.clip(errors, usual, np.where(fit.is_solvent, _SOLVENT_SLACK * LARGEST_ERROR, usual))
     fit = replace(fit, errors=errors, shape_error=float(typical))
     return fit, float(freedom.sum())

@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas, cho_factor, cho_solve
+from scipy.linalg import blas, cho_factor, cho_solve, lapack
 
 from nmrmodels.spectrum.bins import N_NODES, N_TRANSIENTS
 from nmrmodels.spectrum.covariance import Block
-from nmrmodels.spectrum.fit import DELAY_SD, Fit
+from nmrmodels.spectrum.fit import Fit
 from nmrmodels.spectrum.lorentzians import enveloped
 
 NONE = np.zeros(0, complex)
@@ -24,23 +24,24 @@ _LOOSE = 0.3  # the precision, in widths and radians, of steps that neither data
 
 
 @dataclass(frozen=True, eq=False)
-class Products:
-    """The whitened inner products of the columns and, last, of the residual.
+class Columns:
+    """The whitened columns and, last, the whitened residual.
 
-    `local` has for each segment the whitened columns of the lines near it and then the residual,
-    all without their smooth parts.
+    `smooth` has their polynomial parts in all segments. `local` has for each segment the rest of
+    the columns at its `indices`, which end with the values and slopes of the lines near it and
+    the residual. `residual` is that itself, in the bins.
     """
 
-    matrix: NDArray
-    residual: NDArray
+    smooth: NDArray
     local: list[NDArray]
+    indices: list[NDArray]
+    residual: NDArray
 
     @classmethod
-    def of(cls, fit: Fit, blocks: list[Block], extra: NDArray = NONE) -> "Products":
+    def of(cls, fit: Fit, blocks: list[Block], extra: NDArray = NONE) -> "Columns":
         bins, m, weights = fit.bins, len(fit), fit.envelope_weights
         poles, amplitudes = np.append(fit.poles, extra), np.append(fit.amplitudes, 0 * extra)
-        shapes = bins.envelope.matrix[:, 1 : 1 + len(fit.envelope)].T
-        shared = 2 * m + np.arange(len(shapes) + N_TRANSIENTS)
+        shared = 2 * m + np.arange(len(fit.envelope) + N_TRANSIENTS)
         column = np.append(np.arange(m), shared[-1] + 1 + np.arange(len(extra)))
         size = shared[-1] + len(extra) + 2
 
@@ -51,17 +52,17 @@ class Products:
         values, slopes, sums = lines(slice(None), bins.node_rotors)
         at_nodes = np.zeros((values.shape[1], size), complex)
         at_nodes[:, column], at_nodes[:, m : 2 * m] = values.T, slopes[:m].T
-        matrix, residual, local = np.zeros((size, size), complex), bins.spectrum.copy(), []
+        found = cls(at_nodes, [], [], bins.spectrum.copy())
         for number, (block, is_near) in enumerate(zip(blocks, bins.is_near(poles), strict=True)):
             segment, nodes = block.segment, slice(number * N_NODES, (number + 1) * N_NODES)
             near, own = np.flatnonzero(is_near), np.flatnonzero(is_near[:m])
             values, slopes, terms = lines(near, segment.rotors)
             distant = sums[:, nodes] - lines(own, bins.node_rotors[:, nodes].copy())[2]
             terms += distant @ segment.interpolation
-            first = bins.transients[:, segment.bins]
-            residual[segment.bins] -= weights @ terms + fit.transients @ first
-            rows = [shapes @ terms, first, values[len(own) :], values[: len(own)]]
-            white = block.whiten(np.vstack([*rows, slopes[: len(own)], residual[segment.bins]]))
+            first, residual = bins.transients[:, segment.bins], found.residual[segment.bins]
+            residual -= weights @ terms + fit.transients @ first
+            rows = [bins.envelope_terms @ terms, first, values[len(own) :], values[: len(own)]]
+            white = block.whiten(np.vstack([*rows, slopes[: len(own)], residual]))
             index = np.concatenate([shared, column[near[len(own) :]], own, m + own, [size - 1]])
 
             # Only the smooth part of these rows meets the distant lines.
@@ -69,10 +70,17 @@ class Products:
             white -= smooth @ block.smooth.T
             at_nodes[nodes] = block.from_nodes @ at_nodes[nodes]
             at_nodes[nodes, index] = smooth.T
+            found.local.append(white)
+            found.indices.append(index)
+        return found
+
+    def products(self) -> NDArray:
+        """Of each with each; the first factor is the conjugate one."""
+        upper = blas.zherk(1, self.smooth.T, lower=1).T
+        matrix = upper + np.triu(upper, 1).conj().T
+        for index, white in zip(self.indices, self.local, strict=True):
             matrix[np.ix_(index, index)] += white.conj() @ white.T
-            local.append(white[-2 * len(own) - 1 :])
-        lower = blas.zherk(1, at_nodes.T, lower=1)
-        return cls(matrix + lower.conj() + np.tril(lower, -1).T, residual, local)
+        return matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,28 +88,28 @@ class Equations:
     """Twice the negative log posterior is about value − 2·pull·step + step·precision·step."""
 
     fit: Fit
-    products: Products
+    products: NDArray
     precision: NDArray
     pull: NDArray
     value: float
     sizes: NDArray
 
     @classmethod
-    def of(cls, fit: Fit, products: Products, sizes: NDArray, extra: NDArray = NONE) -> "Equations":
+    def of(cls, fit: Fit, products: NDArray, sizes: NDArray, extra: NDArray = NONE) -> "Equations":
         """`sizes` are the amplitudes that scale each line's phase error; a climb holds them."""
-        m, bins, n = len(fit), fit.bins, len(products.matrix) - 1
+        m, bins, n = len(fit), fit.bins, len(products) - 1
         others = np.ones(len(fit.envelope) + N_TRANSIENTS)
         units = np.hstack(
             [fit.turns(fit.poles), fit.amplitudes * fit.widths, others, fit.turns(extra)]
         )
-        gram = products.matrix[:n, :n] * np.outer(units.conj(), units)
+        gram = products[:n, :n] * np.outer(units.conj(), units)
         precision = np.zeros((2 * n + 2, 2 * n + 2))
         precision[:-2:2, :-2:2] = precision[1:-2:2, 1:-2:2] = gram.real
         precision[1:-2:2, :-2:2], precision[:-2:2, 1:-2:2] = gram.imag, -gram.imag
-        pull = np.append((products.matrix[:n, n] * units.conj()).view(float), [0, 0])
+        pull = np.append((products[:n, n] * units.conj()).view(float), [0, 0])
 
         # Independent normal priors, as precisions and the present offsets from their means.
-        sds = np.append(np.full(len(fit.envelope), fit.envelope_sd), bins.transient_sds)
+        sds = np.append(np.full(len(fit.envelope), fit.beliefs.envelope_sd), bins.transient_sds)
         log_width, width_penalty, width_precision = fit.width_prior()
         largest = np.abs(bins.spectrum).max() * np.sqrt(bins.duration * bins.width) + _FAINTEST
         weights = np.hstack(
@@ -109,11 +117,13 @@ class Equations:
                 np.repeat((bins.norms(fit.poles) / largest) ** 2, 2),
                 np.column_stack([width_precision, np.full(m, _LOOSE)]).ravel(),
                 np.repeat(np.append(1 / sds, bins.norms(extra) / largest) ** 2, 2),
-                [_LOOSE, DELAY_SD**-2],
+                [_LOOSE, fit.beliefs.delay_sd**-2],
             ]
         )
         offsets = np.hstack([fit.phased, -log_width, fit.envelope, fit.transients, 0 * extra])
-        offsets = np.append(offsets.view(float), [0, fit.delay / bins.dwell])
+        offsets = np.append(
+            offsets.view(float), [0, fit.delay / bins.dwell - fit.beliefs.delay_mean]
+        )
         precision[np.diag_indices(len(pull))] += weights
         pull -= weights * offsets
         penalty = weights @ offsets**2 + width_penalty.sum() - width_precision @ log_width**2
@@ -127,7 +137,7 @@ class Equations:
         precision[-2:, -2:] += tight * links.T @ links
         pull[quadrature] -= tight * fit.phased.imag
         pull[-2:] -= tight * fit.phased.imag @ links
-        value = products.matrix[n, n].real + penalty + tight @ fit.phased.imag**2
+        value = products[n, n].real + penalty + tight @ fit.phased.imag**2
         return cls(fit, products, precision, pull, float(value), sizes)
 
     @cached_property
@@ -137,25 +147,30 @@ class Equations:
         return 2 * np.arange(m)[:, None] + [0, 1, 2 * m, 2 * m + 1]
 
     @cached_property
-    def covariance(self) -> NDArray:
-        return solve(self.precision, np.eye(len(self.pull)))
+    def root(self) -> NDArray:
+        """The upper triangle whose product with its transpose is the covariance."""
+        factor, scale = scaled_factor(self.precision)
+        return np.tril(lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]).T * scale[:, None]
+
+    def covariance(self, index: NDArray) -> NDArray:
+        """Of the unknowns along the last axis of `index`."""
+        return (rows := self.root[index]) @ rows.mT
 
     def are_linked(self, lines: NDArray, correlation: float) -> NDArray:
         """Over (line, line): whether their amplitudes are more correlated than this."""
-        index = self.of_lines[lines, 0]
-        covariance = self.covariance[np.ix_(index, index)]
+        covariance = self.covariance(self.of_lines[lines, 0])
         sds = np.sqrt(np.diag(covariance))
         return np.abs(covariance) > correlation * np.outer(sds, sds)
 
     def with_best_amplitudes(self) -> "Equations":
         """The same poles and envelope; the linear parameters need no new products."""
-        fit, n = self.fit, len(self.products.matrix) - 1
+        fit, n = self.fit, len(self.products) - 1
         linear = np.r_[: 2 * len(fit), 2 * (n - N_TRANSIENTS) : 2 * n]
         step = np.zeros(len(self.pull))
         step[linear] = solve(self.precision[np.ix_(linear, linear)], self.pull[linear])
         change = step[:-2].view(complex)
         change[: len(fit)] *= fit.turns(fit.poles)
-        matrix = self.products.matrix.copy()
+        matrix = self.products.copy()
         matrix[:, n] -= matrix[:, :n] @ change
         matrix[n, n] -= change.conj() @ matrix[:n, n]
         matrix[n, :n] = matrix[:n, n].conj()
@@ -164,7 +179,7 @@ class Equations:
             fit.transients + change[-N_TRANSIENTS:],
         )
         fit = replace(fit, amplitudes=amplitudes, transients=first)
-        return Equations.of(fit, replace(self.products, matrix=matrix), self.sizes)
+        return Equations.of(fit, matrix, self.sizes)
 
 
 def phase_links(fit: Fit) -> NDArray:

@@ -1,8 +1,8 @@
 """One state of the model, and its priors. Amplitudes are in units of σ."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,22 @@ _TOWERING, _MOST_SOLVENTS = 5.0, 5  # times as strong as the line that follows s
 _STRONG = 20.0  # the signal-to-noise ratio of a line whose sign is beyond doubt
 
 _BY_LINE = ("poles", "amplitudes", "is_free", "errors")
+
+
+def towering(strengths: NDArray) -> float:
+    """The strength above which a line may be a solvent."""
+    ranked = np.sort(strengths)[::-1]
+    return _TOWERING * ranked[min(_MOST_SOLVENTS, len(ranked) - 1) :][:1].sum()
+
+
+class Beliefs(NamedTuple):
+    """What the search knows of declared priors. The delay is in dwell times."""
+
+    delay_mean: float = 0.0
+    delay_sd: float = DELAY_SD
+    envelope_sd: float = TYPICAL_COEFFICIENT
+    slowest: float = 0.0  # decay
+    fastest: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +58,7 @@ class Fit:
     delay: float
     phase_error: float
     shape_error: float  # the typical ε
-    envelope_sd: float = TYPICAL_COEFFICIENT
+    beliefs: Beliefs = field(default_factory=Beliefs)
 
     @classmethod
     def empty(cls, bins: Bins, phase_error: float, shape_error: float) -> "Fit":
@@ -80,12 +96,14 @@ class Fit:
     @cached_property
     def is_solvent(self) -> NDArray:
         """Lines that tower over most, and may be a suppressed solvent with a shape of its own."""
-        ranked = np.sort(self.strengths)[::-1]
-        return self.strengths > _TOWERING * ranked[min(_MOST_SOLVENTS, len(self) - 1) :][:1].sum()
+        return self.strengths > towering(self.strengths)
 
     @property
     def envelope_weights(self) -> NDArray:
         return self.bins.envelope.weights(np.append(self.envelope.real, self.envelope.imag))
+
+    def believing(self, **changes: float) -> "Fit":
+        return replace(self, beliefs=self.beliefs._replace(**changes))
 
     def turns(self, poles: NDArray) -> NDArray:
         return np.exp(1j * (self.phase + poles.imag * self.delay))

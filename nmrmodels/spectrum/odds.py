@@ -9,8 +9,9 @@ from nmrmodels.spectrum.equations import Equations, amplitude_sizes, phase_links
 from nmrmodels.spectrum.fit import FREE_PHASE_PROBABILITY, LOG_RANGE, Fit
 
 LEAST_ODDS = 0.1  # a less probable line is dropped from the model
+_WEAKEST = 1.0  # σ, where the amplitudes' prior starts; only filtered noise lets less be seen
 _WIDTH_NORM = 2.04  # the integral of the width's unscaled prior
-_RATE = np.exp(-1)  # of each further line, as in the default P(m) ∝ exp(−m)
+RATE = np.exp(-1)  # of each further line, as in the default P(m) ∝ exp(−m)
 # The correlation and overlap of lines that may stand in for each other.
 _LINKED, _BESIDE = 0.3, 0.15
 _TURNED = 0.25  # radians: a line that is less out of phase is ordinary, and sets the phase error
@@ -28,7 +29,7 @@ def log_priors(fit: Fit) -> NDArray:
     quadrature = np.where(
         fit.is_free, np.log(FREE_PHASE_PROBABILITY / (2 * np.pi * size)), ordinary
     )
-    place = np.log(_RATE * len(fit) * fit.widths * bins.dwell / (2 * np.pi * _WIDTH_NORM))
+    place = np.log(RATE * len(fit) * fit.widths * bins.dwell / (2 * np.pi * _WIDTH_NORM))
     place += np.log(fit.crowding(fit.poles))
     return quadrature + place - np.log(LOG_RANGE * size) - fit.width_prior()[1] / 2
 
@@ -46,9 +47,8 @@ def log_density(steps: NDArray, covariance: NDArray) -> NDArray:
 
 def log_odds(equations: Equations) -> NDArray:
     """That each line exists, given that all the others do."""
-    index, fit = equations.of_lines, equations.fit
-    covariance = equations.covariance[index[..., None], index[:, None]]
-    return log_priors(fit) - log_density(to_nothing(fit), covariance)
+    fit = equations.fit
+    return log_priors(fit) - log_density(to_nothing(fit), equations.covariance(equations.of_lines))
 
 
 def pruned(equations: Equations) -> tuple[Fit, NDArray]:
@@ -56,13 +56,18 @@ def pruned(equations: Equations) -> tuple[Fit, NDArray]:
     fit = equations.fit
     hosts = fit.host_signs(fit.poles, fit.strengths)
     is_forbidden = (hosts != 0) & (hosts * fit.phased.real < fit.is_free * np.abs(fit.phased) / 2)
+    is_forbidden |= fit.strengths < _WEAKEST
     odds = np.where(is_forbidden, -np.inf, log_odds(equations))
-    is_linked = equations.are_linked(np.arange(len(fit)), _LINKED)
-    is_linked |= fit.bins.overlaps(fit.poles, fit.poles) > _BESIDE
+    is_beside = fit.bins.overlaps(fit.poles, fit.poles) > _BESIDE
+    is_linked = is_beside | equations.are_linked(np.arange(len(fit)), _LINKED)
     is_dropped = np.zeros(len(fit), bool)
     for line in np.argsort(odds)[: np.count_nonzero(odds < np.log(LEAST_ODDS))]:
         is_dropped[line] = not (is_linked[line] & is_dropped).any()
-    return _rephased(equations, hosts).take(~is_dropped), fit.poles[is_dropped]
+    # What takes the place of a solvent's line is as misshapen.
+    errors = (is_beside * is_dropped * fit.is_solvent * fit.errors).max(axis=1, initial=0)
+    errors = np.maximum(fit.errors, errors)
+    kept = replace(_rephased(equations, hosts), errors=errors).take(~is_dropped)
+    return kept, fit.poles[is_dropped]
 
 
 def _rephased(equations: Equations, hosts: NDArray) -> Fit:
@@ -70,9 +75,10 @@ def _rephased(equations: Equations, hosts: NDArray) -> Fit:
     fit, prior = equations.fit, (equations.fit.phase_error * equations.sizes) ** 2
     index = np.column_stack([equations.of_lines[:, 1], np.tile([-2, -1], (len(fit), 1))])
     weights = np.column_stack([np.ones(len(fit)), phase_links(fit)])
-    own = equations.covariance[index[..., None], index[:, None]]
+    own = equations.covariance(index)
     variance = np.einsum("ij,ijk,ik->i", weights, own, weights)
-    best = fit.phased.imag + (weights * (equations.covariance @ equations.pull)[index]).sum(axis=1)
+    step = equations.root @ (equations.pull @ equations.root)
+    best = fit.phased.imag + (weights * step[index]).sum(axis=1)
     settled = np.clip(1 - variance / prior, 1e-4, 1)
     unbound = best / np.where(fit.is_free, 1, settled)  # as the data alone would have it
     score = unbound**2 / np.where(fit.is_free, variance, variance / settled)

@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.signal import find_peaks, peak_widths
 
 from nmrmodels.fid import dwell_time
-from nmrmodels.spectrum.fit import DELAY_SD, Fit
+from nmrmodels.spectrum.fit import Fit, towering
 
 _SIGNIFICANT = 7.0  # σ, which no peak of noise reaches
 _MOST_PEAKS = 300  # more are found more surely beside these
@@ -17,6 +17,8 @@ _MOST_PEAKS = 300  # more are found more surely beside these
 _LEAST_SHARE, _NEIGHBOURHOOD = 0.05, 40.0
 _PEAKS_FOR_WIDTH = 40
 _TYPICAL_QUANTILE = 0.4  # unresolved splittings make many peaks broad, and nothing makes one narrow
+_STRONG_QUANTILE = 0.8  # a solvent has no more say in the phasing than other strong lines
+_HUMP = 6.0  # median widths, at which a line has half the say in the phasing
 _OUT_OF_PHASE = 0.5  # radians
 _MIXED_SIGNS = 0.8  # the handicap of a phasing that inverts some peaks, as many delays allow one
 _DELAY_COST = 0.02  # of the agreement, for a delay of one prior sd
@@ -45,7 +47,7 @@ def peak_width(time: NDArray, values: NDArray) -> float:
 
 
 def typical(widths: NDArray, sizes: NDArray) -> float:
-    weights = np.sqrt(sizes)
+    weights = np.sqrt(np.minimum(sizes, towering(sizes)))
     return float(np.quantile(widths, _TYPICAL_QUANTILE, weights=weights, method="inverted_cdf"))
 
 
@@ -63,7 +65,7 @@ def with_peaks(fit: Fit) -> Fit:
     least = np.maximum(_SIGNIFICANT * noise, _LEAST_SHARE * tallest)
     tops = find_peaks(heights, height=least, prominence=0.4 * least)[0]
     tops = tops[np.argsort(-heights[tops])[:_MOST_PEAKS]]
-    poles = 1j * omega[tops] - bins.width
+    poles = 1j * omega[tops] - np.clip(bins.width, fit.beliefs.slowest, fit.beliefs.fastest)
     amplitudes = spectrum[tops] / (weights @ np.exp(-bins.width * elapsed))
     return fit.with_lines(poles, amplitudes * np.exp(-poles * bins.time[0]), 0 * tops > 0)
 
@@ -72,11 +74,11 @@ def phased(fit: Fit) -> Fit:
     """With the phase and delay that suit most lines, and the others free."""
     if not len(fit):
         return fit
-    delays = np.linspace(-4, 4, 1001) * DELAY_SD * fit.bins.dwell
-    weights = _phasing_weights(fit)
-    turns = np.exp(1j * (np.angle(fit.amplitudes) - np.outer(delays, fit.poles.imag)))
-    totals = np.array([turns @ weights, _MIXED_SIGNS * turns**2 @ weights]) / weights.sum()
-    scores = np.abs(totals) - _DELAY_COST * (delays / (DELAY_SD * fit.bins.dwell)) ** 2
+    deviations = np.linspace(-4, 4, 1001)
+    delays = (fit.beliefs.delay_mean + deviations * fit.beliefs.delay_sd) * fit.bins.dwell
+    votes = _phase_votes(fit) * np.exp(-1j * np.outer(delays, fit.poles.imag))
+    totals = _totals(votes)
+    scores = np.abs(totals) - _DELAY_COST * deviations**2
     is_mixed, best = np.unravel_index(np.argmax(scores), scores.shape)
     phase = np.angle(totals[is_mixed, best]) / (1 + is_mixed)
     fit = replace(fit, phase=phase, delay=delays[best], is_free=np.zeros(len(fit), bool))
@@ -86,12 +88,21 @@ def phased(fit: Fit) -> Fit:
 
 
 def agreement(fit: Fit) -> float:
-    """The mean cosine of the lines' phase errors, with inverted lines at a handicap."""
-    cosines = np.cos(np.angle(fit.phased))
-    return np.average(np.maximum(cosines, -_MIXED_SIGNS * cosines), weights=_phasing_weights(fit))
+    """The mean cosine of the peaks' phase errors, at a handicap if some must be inverted."""
+    upright, mixed = _totals(_phase_votes(fit) / fit.turns(fit.poles)).real
+    return max(abs(upright), mixed)
 
 
-def _phasing_weights(fit: Fit) -> NDArray:
-    """A solvent counts for no more than other strong lines, and a hump for little."""
-    weights = np.sqrt(np.minimum(fit.strengths, np.quantile(fit.strengths, 0.8, method="lower")))
-    return weights / (1 + (fit.widths / (6 * np.median(fit.widths))) ** 2)
+def _totals(votes: NDArray) -> NDArray:
+    return np.array([votes.sum(axis=-1), _MIXED_SIGNS * (votes**2 / np.abs(votes)).sum(axis=-1)])
+
+
+def _phase_votes(fit: Fit) -> NDArray:
+    """Lines that overlap share one vote, with the phase of their sum: their own mean little."""
+    overlaps, sizes = fit.bins.overlaps(fit.poles, fit.poles), np.abs(fit.amplitudes)
+    net = overlaps @ fit.amplitudes
+    strengths = np.abs(net) * fit.bins.norms(fit.poles)
+    strengths = np.minimum(strengths, np.quantile(strengths, _STRONG_QUANTILE, method="lower"))
+    weights = np.sqrt(strengths) * sizes / (overlaps @ sizes)
+    weights /= 1 + (fit.widths / (_HUMP * np.median(fit.widths))) ** 2
+    return weights / weights.sum() * np.exp(1j * np.angle(net))

@@ -1,0 +1,1 @@
+"""From a whole spectrum's model to a result."""

@@ -1,0 +1,117 @@
+"""What `find_resonances`, `sample` and `laplace` do with a whole spectrum."""
+
+from collections.abc import Callable, Mapping
+from time import monotonic
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+from pytensor.graph.traversal import ancestors
+
+from nmrmodels.inference.chains import Chains
+from nmrmodels.inference.density.graph import GraphFunction
+from nmrmodels.inference.whole.result import as_result
+from nmrmodels.models.spectrum import FIXED_SD, PRIOR_NAMES, beliefs_of, model_of, settled_of
+from nmrmodels.spectrum import gaussian
+from nmrmodels.spectrum.density import Coordinates, Density, LogPriors
+from nmrmodels.spectrum.hamiltonian import Sampler
+from nmrmodels.spectrum.settled import Settled, Spectrum
+
+_WALKERS = 8  # in a chain. Those in a team share each pass through the matrices
+_LINES_FOR_A_TEAM = 150  # with fewer, threads would wait for the interpreter
+_FEW_EXACT = 100  # exact lines, up to which the sampler of all counts takes over
+
+
+def suits(priors: Any) -> bool:
+    """Whether a whole spectrum's model can have these priors."""
+    if not isinstance(priors, Mapping) or not set(priors) <= set(PRIOR_NAMES):
+        return priors is None
+    is_by_line = any(isinstance(x, Mapping | list | tuple | np.ndarray) for x in priors.values())
+    return not (
+        is_by_line or any(map(callable, priors.values())) or np.isscalar(priors.get("decay"))
+    )
+
+
+def find_whole(
+    fid: xr.DataArray, max_lines: int, priors: Any, seconds: float, is_quick: bool, chains: Chains
+) -> xr.DataTree | None:
+    """None for few or faint lines, or exact Lorentzians, where every count can be sampled."""
+    deadline, priors = monotonic() + seconds, priors or {}
+    if not Spectrum.can_hold(fid):
+        return None
+    if not (spectrum := Spectrum.of(fid, beliefs_of(priors, fid))).is_ordinary():
+        return None
+    settled = spectrum.settle(max_lines, deadline, chains.rng, chains.report)
+    found = settled.candidates.found
+    if not len(found.equations.fit):
+        return None
+    if is_quick or settled.timed_out:
+        return approximate_whole(settled, chains)
+    if len(found.equations.fit) <= _FEW_EXACT and "shape" not in priors and found.is_exact():
+        return None
+    try:
+        return sample_whole(model_of(settled, priors), chains, deadline)
+    except TimeoutError:
+        return approximate_whole(settled, chains, timed_out=True)
+
+
+def approximate_whole(settled: Settled, chains: Chains, timed_out: bool = False) -> xr.DataTree:
+    equations = settled.candidates.found.equations
+    steps, exists = gaussian.draw(equations, chains.count * chains.draws, chains.rng)
+    draws = Coordinates(settled.candidates).draws(steps, exists)
+    return as_result(settled, draws, None, timed_out or settled.timed_out, chains)
+
+
+def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> xr.DataTree:
+    settled = checked_whole(model)
+    chains.report(f"Expanding {len(settled.candidates.fit)} lines")
+    density = Density(settled.candidates, _log_priors(model, settled))
+    sampler, length = Sampler(density), -(-chains.draws // _WALKERS)
+
+    def checkpoint() -> None:
+        chains.checkpoint()
+        if monotonic() > deadline:
+            raise TimeoutError
+
+    label = f"Sampling {len(density.fit)} lines"
+    n_teams = int(np.clip(len(density.fit) // _LINES_FOR_A_TEAM, 1, chains.count))
+    teams = list(
+        zip(np.array_split(range(chains.count * _WALKERS), n_teams), chains.rngs, strict=False)
+    )
+    runs = chains.map(lambda x: sampler.run(len(x[0]), length, x[1], checkpoint), teams, label)
+    steps, exists = (np.concatenate(np.concatenate(x)) for x in zip(*runs, strict=True))
+    walks = density.draws(steps, exists)
+    kept = np.arange(len(steps)).reshape(chains.count, -1)[:, : chains.draws].ravel()
+    return as_result(settled, walks.take(kept), (walks, chains.count * _WALKERS), False, chains)
+
+
+def checked_whole(model: pm.Model) -> Settled:
+    """The sampler knows the model's structure, and reads only each variable's own prior."""
+    settled, arguments = settled_of(model), model.potentials[0].owner.inputs
+    is_whole = len(model.potentials) == 1 and not model.observed_RVs
+    is_whole &= set(model.free_RVs) <= set(arguments) <= {*model.free_RVs, *model.data_vars}
+    is_whole &= all(set(ancestors([rv])) & set(model.free_RVs) == {rv} for rv in model.free_RVs)
+    if settled is None or not is_whole:
+        raise ValueError(
+            "a whole spectrum's model takes no further variables or Potentials, and only "
+            "independent priors. Give those to spectrum_model, or use lines_model on a region"
+        )
+    return settled
+
+
+def _log_priors(model: pm.Model, settled: Settled) -> LogPriors:
+    """The model's own, with the decay as the search has it: without any line broadening."""
+    fit = settled.candidates.fit
+
+    def of(name: str, offset: float = 0.0) -> Callable[[NDArray], NDArray]:
+        if (variable := model[name]) in model.data_vars:
+            sd = FIXED_SD * (fit.bins.dwell if name == "delay" else 1)
+            return lambda x: -(((x - variable.get_value()) / sd) ** 2) / 2
+        value = variable.type()
+        graph = GraphFunction.batched([value], [pm.logp(variable, value)])
+        return lambda x: graph(x + offset)[0]
+
+    priors = {name: of(name) for name in ("exists", "frequency", "shape", "delay")}
+    return priors | {"decay": of("decay", settled.spectrum.noise.added_decay)}

@@ -1,0 +1,108 @@
+"""From an FID to the lines, noise and shape error that a search settles for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from time import monotonic
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from nmrmodels.core.noise import Noise
+from nmrmodels.core.recognition import guess_noise
+from nmrmodels.fid import is_evenly_spaced
+from nmrmodels.spectrum.candidates import Candidates
+from nmrmodels.spectrum.fit import Beliefs, Fit
+from nmrmodels.spectrum.search import first_lines, search
+from nmrmodels.spectrum.start import noise_level, peak_width
+
+MOST_LINES = 1500  # the equations' memory grows with the square of this
+FEWEST_POINTS = 256  # with fewer, the sweep's edges are shorter than their polynomials
+
+# What the exact sampler cannot finish: strong ¹H peaks, or many strong peaks.
+_STRONG = 300.0  # a signal-to-noise ratio at which a real peak is no Lorentzian
+_NOISELESS = 1e8  # one that no receiver reaches, and that would leave the products no digits
+_MANY, _LONG = 12, 4096  # peaks and points
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """An FID with its apodisation undone, in units of its noise level `unit`."""
+
+    fid: xr.DataArray
+    noise: Noise
+    unit: float
+    values: NDArray
+    beliefs: Beliefs
+
+    @classmethod
+    def of(cls, fid: xr.DataArray, beliefs: Beliefs) -> "Spectrum":
+        time = np.array(fid["time"], float)
+        guessed = guess_noise(time, fid.values)
+        noise = replace(guessed, autoregression=(), band=None)  # segments have their own levels
+        values = fid.values / noise.apodisation(time)
+        slowest, fastest = (
+            max(x - noise.added_decay, 0) for x in (beliefs.slowest, beliefs.fastest)
+        )
+        beliefs = beliefs._replace(slowest=slowest, fastest=fastest)
+        return cls(fid, noise, unit := noise_level(values), values / unit, beliefs)
+
+    @staticmethod
+    def can_hold(fid: xr.DataArray) -> bool:
+        time = fid["time"].values
+        return fid.size >= FEWEST_POINTS and np.iscomplexobj(fid) and is_evenly_spaced(time)
+
+    @cached_property
+    def time(self) -> NDArray:
+        return np.array(self.fid["time"], float)
+
+    @cached_property
+    def peaks(self) -> Fit:
+        return first_lines(self.time, self.values, self.beliefs, peak_width(self.time, self.values))
+
+    def is_ordinary(self) -> bool:
+        is_proton = self.fid.attrs.get("nucleus") == "1H"
+        if not is_proton and self.fid.size < _LONG:
+            return False
+        is_strong = _STRONG < self.peaks.strengths.max(initial=0) < _NOISELESS
+        return is_strong and (is_proton or len(self.peaks) >= _MANY)
+
+    def settle(
+        self,
+        max_lines: int,
+        deadline: float,
+        rng: np.random.Generator,
+        report: Callable[[str], None],
+    ) -> "Settled":
+        def goes_on(fit: Fit) -> bool:
+            report(f"Searching: {len(fit)} lines")
+            return monotonic() < deadline
+
+        restart = partial(first_lines, self.time, self.values, self.beliefs)
+        found = search(self.peaks, restart, max_lines, rng, goes_on)
+        return Settled(self, Candidates(found), max_lines, monotonic() > deadline)
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    spectrum: Spectrum
+    candidates: Candidates
+    max_lines: int
+    timed_out: bool
+
+    @property
+    def log_jacobian(self) -> float:
+        """From the density of the fitted bins to that of the FID's own samples."""
+        spectrum, size = self.spectrum, len(self.candidates.fit.bins.time)
+        return -2 * np.log(spectrum.unit * spectrum.noise.apodisation(spectrum.time)[:size]).sum()
+
+    def assumptions(self) -> list[tuple[str, str]]:
+        """What is integrated out or taken as known, for `describe_priors`."""
+        fit = self.candidates.fit
+        return [
+            ("amplitude", "~ Normal(0, three times the size that the search found)"),
+            ("line_phase", f"strays by {fit.phase_error:.2g}; {fit.is_free.sum()} lines are free"),
+            ("shape_error", f"= {fit.shape_error:.3g} for a typical line"),
+            ("sigma", f"= {self.spectrum.unit:.4g} in a typical segment"),
+        ]
