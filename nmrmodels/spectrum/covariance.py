@@ -193,7 +193,10 @@ def learn_noises(fit: Fit, blocks: list[Block], residual: NDArray, with_levels: 
         is_solvent = fit.is_solvent[block.owners].any()
         jitter = min(block.jitter * np.sqrt(ratio), _LARGEST_JITTER * _SOLVENT_SLACK**is_solvent)
         noises.append((level if is_unusual else 1.0, jitter))
-    return Noises(*np.transpose(noises))
+    levels, jitters = np.transpose(noises)
+    # A filter that weakens the noise also bends the lines, so such a segment gets no more weight.
+    usual = np.median(levels[[not block.segment.is_edge for block in blocks]])
+    return Noises(np.maximum(levels, usual), jitters)
 
 
 def learn_errors(fit: Fit, blocks: list[Block], residual: NDArray) -> tuple[Fit, float]:

@@ -88,7 +88,9 @@ class Density(Coordinates):
             - np.log(2 * np.pi * candidates.amplitude_sds.prod(axis=1))
         )
 
-    def __call__(self, steps: NDArray, exists: NDArray) -> tuple[NDArray, NDArray]:
+    def __call__(
+        self, steps: NDArray, exists: NDArray, is_rough: bool = False
+    ) -> tuple[NDArray, NDArray]:
         """−log density and its gradient. An absent line's steps must be those that end it."""
         fit, m, sds = self.fit, len(self.fit), self.candidates.amplitude_sds.ravel()
         draws, turns, log_slopes, bends = self._unpacked(steps, exists)
@@ -96,6 +98,7 @@ class Density(Coordinates):
             draws.amplitudes * turns,
             (draws.poles - fit.poles) / fit.widths,
             np.hstack([draws.envelope - fit.envelope, draws.transients - fit.transients]),
+            is_rough,
         )
 
         # The amplitudes' priors turn with the phase, the delay and the frequency.

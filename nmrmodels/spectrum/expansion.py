@@ -9,6 +9,7 @@ whose Lₖ are orthogonal and of equal size: they are Laguerre's functions. Five
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,12 +48,17 @@ class Expansion:
         index = np.r_[kept, _N_TERMS * m : len(products)]
         return cls(fit.amplitudes, products[np.ix_(index, index)], kept)
 
+    @cached_property
+    def _rough_products(self) -> NDArray:
+        return self.products.astype(np.complex64)
+
     def __call__(
-        self, amplitudes: NDArray, moves: NDArray, shared: NDArray
+        self, amplitudes: NDArray, moves: NDArray, shared: NDArray, is_rough: bool
     ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
         """χ²/2 for each row, and its derivatives by the real + i·imaginary part of each argument.
 
-        `moves` are the y, and `shared` the changes of the envelope and the transients.
+        `moves` are the y, and `shared` the changes of the envelope and the transients. A rough
+        answer is in single precision, which halves its cost.
         """
         count, u = len(amplitudes), moves / (2 - moves)
         terms, slopes = np.empty((2, count, _N_TERMS, u.shape[1]), complex)
@@ -64,7 +70,8 @@ class Expansion:
         changes = np.hstack(
             [changes.reshape(count, -1)[:, self.kept], shared, -np.ones((count, 1))]
         )
-        pulls = changes @ self.products.T
+        products = self._rough_products if is_rough else self.products
+        pulls = (changes.astype(products.dtype) @ products.T).astype(complex)
         by_term = np.zeros((count, terms[0].size), complex)
         by_term[:, self.kept] = pulls[:, : len(self.kept)].conj()
         by_term = by_term.reshape(terms.shape)

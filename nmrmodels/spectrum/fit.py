@@ -18,6 +18,8 @@ _MULTIPLET = 15.0  # typical half-widths, which is about one coupling
 _HOSTING = 0.08  # the overlap, at 3.4 full widths, within which a line sits on a stronger one
 _UNSEEN_INVERTED = 0.1  # lines: the prior count of the rarer sign, to which the strong ones add
 _TOWERING, _MOST_SOLVENTS = 5.0, 5  # times as strong as the line that follows so many others
+_CLEAR = 0.002  # the overlap of two like lines that are 22 full widths apart
+_CLUSTER_GAP = 10.0  # half-widths, beyond which two lines hardly affect each other
 _STRONG = 20.0  # the signal-to-noise ratio of a line whose sign is beyond doubt
 
 _BY_LINE = ("poles", "amplitudes", "is_free", "errors")
@@ -95,8 +97,20 @@ class Fit:
 
     @cached_property
     def is_solvent(self) -> NDArray:
-        """Lines that tower over most, and may be a suppressed solvent with a shape of its own."""
-        return self.strengths > towering(self.strengths)
+        """Lines that may be a suppressed solvent, with a shape of its own.
+
+        They tower over the rest, of which enough stand clear of them to show the shared shape.
+        """
+        is_towering = self.strengths > towering(self.strengths)
+        overlaps = self.bins.overlaps(self.poles, self.poles[is_towering])
+        is_clear = (self.strengths > _STRONG) & (overlaps < _CLEAR).all(axis=1)
+        return is_towering & (is_clear.sum() >= _MOST_SOLVENTS)
+
+    @cached_property
+    def clusters(self) -> NDArray:
+        """The number of each line's cluster, where the lines are in order of frequency."""
+        gaps = np.diff(self.poles.imag) / np.minimum(self.widths[1:], self.widths[:-1])
+        return np.cumsum(np.append(False, gaps > _CLUSTER_GAP))
 
     @property
     def envelope_weights(self) -> NDArray:

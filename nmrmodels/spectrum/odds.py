@@ -9,7 +9,6 @@ from nmrmodels.spectrum.equations import Equations, amplitude_sizes, phase_links
 from nmrmodels.spectrum.fit import FREE_PHASE_PROBABILITY, LOG_RANGE, Fit
 
 LEAST_ODDS = 0.1  # a less probable line is dropped from the model
-_WEAKEST = 1.0  # σ, where the amplitudes' prior starts; only filtered noise lets less be seen
 _WIDTH_NORM = 2.04  # the integral of the width's unscaled prior
 RATE = np.exp(-1)  # of each further line, as in the default P(m) ∝ exp(−m)
 # The correlation and overlap of lines that may stand in for each other.
@@ -56,7 +55,6 @@ def pruned(equations: Equations) -> tuple[Fit, NDArray]:
     fit = equations.fit
     hosts = fit.host_signs(fit.poles, fit.strengths)
     is_forbidden = (hosts != 0) & (hosts * fit.phased.real < fit.is_free * np.abs(fit.phased) / 2)
-    is_forbidden |= fit.strengths < _WEAKEST
     odds = np.where(is_forbidden, -np.inf, log_odds(equations))
     is_beside = fit.bins.overlaps(fit.poles, fit.poles) > _BESIDE
     is_linked = is_beside | equations.are_linked(np.arange(len(fit)), _LINKED)

@@ -20,10 +20,11 @@ from nmrmodels.spectrum.start import noise_level, peak_width
 MOST_LINES = 1500  # the equations' memory grows with the square of this
 FEWEST_POINTS = 256  # with fewer, the sweep's edges are shorter than their polynomials
 
-# What the exact sampler cannot finish: strong ¹H peaks, or many strong peaks.
+# Sampling every count would take too long for a spectrum that is two of: ¹H, strong and crowded.
 _STRONG = 300.0  # a signal-to-noise ratio at which a real peak is no Lorentzian
 _NOISELESS = 1e8  # one that no receiver reaches, and that would leave the products no digits
-_MANY, _LONG = 12, 4096  # peaks and points
+_MANY = 12  # peaks
+_PROTON_CARRIERS = (3.0, 8.0)  # ppm, which mark an unlabelled spectrum as ¹H
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +63,11 @@ class Spectrum:
         return first_lines(self.time, self.values, self.beliefs, peak_width(self.time, self.values))
 
     def is_ordinary(self) -> bool:
-        is_proton = self.fid.attrs.get("nucleus") == "1H"
-        if not is_proton and self.fid.size < _LONG:
-            return False
-        is_strong = _STRONG < self.peaks.strengths.max(initial=0) < _NOISELESS
-        return is_strong and (is_proton or len(self.peaks) >= _MANY)
+        attrs, (low, high) = self.fid.attrs, _PROTON_CARRIERS
+        nucleus = attrs.get("nucleus") or "1H" * (low <= attrs.get("carrier_ppm", 0) <= high)
+        strongest, has_many = self.peaks.strengths.max(initial=0), len(self.peaks) >= _MANY
+        signs = [nucleus == "1H", strongest > _STRONG, has_many]
+        return strongest < _NOISELESS and sum(signs) >= 2
 
     def settle(
         self,

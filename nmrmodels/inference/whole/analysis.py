@@ -1,6 +1,7 @@
 """What `find_resonances`, `sample` and `laplace` do with a whole spectrum."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -12,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.density.graph import GraphFunction
+from nmrmodels.inference.whole.checks import Mixing
 from nmrmodels.inference.whole.result import as_result
 from nmrmodels.models.spectrum import FIXED_SD, PRIOR_NAMES, beliefs_of, model_of, settled_of
 from nmrmodels.spectrum import gaussian
@@ -21,7 +23,9 @@ from nmrmodels.spectrum.settled import Settled, Spectrum
 
 _WALKERS = 8  # in a chain. Those in a team share each pass through the matrices
 _LINES_FOR_A_TEAM = 150  # with fewer, threads would wait for the interpreter
-_FEW_EXACT = 100  # exact lines, up to which the sampler of all counts takes over
+_THINNINGS = (1, 3, 8)  # of each run, for as long as the chains have not mixed
+_MOST_THINNED = 600  # lines times thinning, which takes some ten seconds
+_FEW_EXACT = 64  # exact lines, up to which the sampler of all counts takes over
 
 
 def suits(priors: Any) -> bool:
@@ -67,24 +71,29 @@ def approximate_whole(settled: Settled, chains: Chains, timed_out: bool = False)
 def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> xr.DataTree:
     settled = checked_whole(model)
     chains.report(f"Expanding {len(settled.candidates.fit)} lines")
-    density = Density(settled.candidates, _log_priors(model, settled))
-    sampler, length = Sampler(density), -(-chains.draws // _WALKERS)
+    density, size = (
+        Density(settled.candidates, _log_priors(model, settled)),
+        len(settled.candidates.fit),
+    )
 
     def checkpoint() -> None:
         chains.checkpoint()
         if monotonic() > deadline:
             raise TimeoutError
 
-    label = f"Sampling {len(density.fit)} lines"
-    n_teams = int(np.clip(len(density.fit) // _LINES_FOR_A_TEAM, 1, chains.count))
-    teams = list(
-        zip(np.array_split(range(chains.count * _WALKERS), n_teams), chains.rngs, strict=False)
-    )
-    runs = chains.map(lambda x: sampler.run(len(x[0]), length, x[1], checkpoint), teams, label)
-    steps, exists = (np.concatenate(np.concatenate(x)) for x in zip(*runs, strict=True))
-    walks = density.draws(steps, exists)
-    kept = np.arange(len(steps)).reshape(chains.count, -1)[:, : chains.draws].ravel()
-    return as_result(settled, walks.take(kept), (walks, chains.count * _WALKERS), False, chains)
+    sampler, length = Sampler(density, checkpoint), -(-chains.draws // _WALKERS)
+    n_walkers, label = chains.count * _WALKERS, f"Sampling {size} lines"
+    shares = np.array_split(range(n_walkers), np.clip(size // _LINES_FOR_A_TEAM, 1, chains.count))
+    starts = list(zip(map(len, shares), chains.rngs, strict=False))
+    teams = chains.map(lambda start: sampler.warmed_up(*start), starts, label)
+    for thinning in (x for x in _THINNINGS if x == 1 or x * size <= _MOST_THINNED):
+        runs = chains.map(partial(sampler.run, length=length, thinning=thinning), teams, label)
+        teams, *drawn = zip(*runs, strict=True)
+        walks = density.draws(*(np.concatenate(np.concatenate(x)) for x in drawn))
+        if not (mixed := Mixing.of(walks, n_walkers, density.fit.clusters)).is_unmixed.any():
+            break
+    kept = np.arange(n_walkers * length).reshape(chains.count, -1)[:, : chains.draws].ravel()
+    return as_result(settled, walks.take(kept), mixed, False, chains)
 
 
 def checked_whole(model: pm.Model) -> Settled:

@@ -1,6 +1,7 @@
 """What can be wrong with a whole spectrum's fit, in at most three warnings that say where."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import stats
 from scipy.ndimage import gaussian_filter1d
 
-from nmrmodels.fid import to_ppm
+from nmrmodels.fid import sweep, to_ppm
 from nmrmodels.results.checks import FALSE_ALARM, mixing
 from nmrmodels.spectrum.density import Draws
 from nmrmodels.spectrum.search import Found
@@ -17,8 +18,9 @@ from nmrmodels.spectrum.settled import MOST_LINES, Settled
 _MATERIAL = 0.003  # of the tallest peak: a smaller misfit is not worth a warning
 _LEVEL_SLACK = 1.35  # of a segment's variance, which is taken as the common one within this
 _FAR_OUT = 5.0  # prior standard deviations
-_MOST_RANGES = 4
+_MOST_RANGES, _APART = 4, 0.005  # and the share of the sweep that lies between two
 _FEWEST_EFFECTIVE = 100  # draws of an area, which give its sd to 7%
+_MEASURED = 0.2  # a cluster whose area has a larger relative sd is judged by its lines' existence
 _WORST_ERROR = 0.075  # in a line's probability; 32 walkers that never move have 0.09
 
 
@@ -46,18 +48,29 @@ def adequacy(found: Found, residual: NDArray, unit: float) -> tuple[xr.Dataset, 
     return xr.Dataset(tests), np.array(places)
 
 
-def convergence(walks: Draws, n_walkers: int, cluster: NDArray) -> tuple[dict[str, float], NDArray]:
-    """The worst diagnostics of the clusters' areas and lines' existence, and the lines that fail.
+class Mixing(NamedTuple):
+    """The `worst` diagnostics of the clusters' areas and the lines' existence; and which fail.
 
     A line's own amplitude may trade slowly with its neighbour's, and means little.
     """
-    areas = walks.amplitudes.real @ (cluster[:, None] == np.unique(cluster))
-    r_hat, effective = np.transpose([mixing(x.reshape(1, n_walkers, -1)) for x in areas.T])
-    shares = walks.exists.reshape(n_walkers, -1, len(cluster)).mean(axis=1)
-    errors = shares.std(axis=0) / np.sqrt(n_walkers - 1)
-    is_unmixed = (effective < min(_FEWEST_EFFECTIVE, len(areas) / 10))[cluster]
-    worst = {"r_hat": r_hat.max(), "effective_draws": effective.min()}
-    return worst | {"probability_error": errors.max()}, is_unmixed | (errors > _WORST_ERROR)
+
+    worst: dict[str, float]
+    is_unmixed: NDArray
+
+    @classmethod
+    def of(cls, walks: Draws, n_walkers: int, cluster: NDArray) -> "Mixing":
+        areas = walks.amplitudes.real @ (cluster[:, None] == np.unique(cluster))
+        r_hat, effective = np.transpose([mixing(x.reshape(1, n_walkers, -1)) for x in areas.T])
+        is_measured = areas.std(axis=0) < _MEASURED * np.abs(areas.mean(axis=0))
+        is_slow = is_measured & (effective < min(_FEWEST_EFFECTIVE, len(areas) / 10))
+        shares = walks.exists.reshape(n_walkers, -1, len(cluster)).mean(axis=1)
+        errors = shares.std(axis=0) / np.sqrt(n_walkers - 1)
+        worst = {
+            "r_hat": r_hat[is_measured].max(initial=1),
+            "effective_draws": effective[is_measured].min(initial=len(areas)),
+            "probability_error": errors.max(),
+        }
+        return cls(worst, is_slow[cluster] | (errors > _WORST_ERROR))
 
 
 def doubts(settled: Settled, misfits: NDArray, unmixed: NDArray, timed_out: bool) -> Iterator[str]:
@@ -99,7 +112,8 @@ def doubts(settled: Settled, misfits: NDArray, unmixed: NDArray, timed_out: bool
 def _ranges(omega: NDArray, fid: xr.DataArray, most: int = _MOST_RANGES) -> str:
     """The places as a few ranges, which are cut at the widest gaps."""
     places, has_ppm = np.sort(omega) / (2 * np.pi), "mhz" in fid.attrs
-    cuts = np.sort(np.argsort(-np.diff(places))[: most - 1]) + 1
+    widest = np.argsort(-(gaps := np.diff(places)))[: most - 1]
+    cuts = np.sort(widest[gaps[widest] > _APART * np.ptp(sweep(fid))]) + 1
     runs = np.split(to_ppm(places, fid) if has_ppm else places, cuts)
     edges = [dict.fromkeys(f"{x:.{2 if has_ppm else 0}f}" for x in run[[0, -1]]) for run in runs]
     return ", ".join(dict.fromkeys(map(" to ".join, edges))) + (" ppm" if has_ppm else " Hz")

@@ -11,7 +11,7 @@ from nmrmodels.core.observation import sum_sinusoids
 from nmrmodels.core.recognition import describe_noise
 from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.recovery.assembly import evidence_group
-from nmrmodels.inference.whole.checks import adequacy, convergence, doubts
+from nmrmodels.inference.whole.checks import Mixing, adequacy, doubts
 from nmrmodels.results.errors import errors_group
 from nmrmodels.results.layout import CHANNEL, WHOLE_SPECTRUM, add_notes, new_result, to_channels
 from nmrmodels.results.tables import spread_evenly
@@ -24,52 +24,48 @@ from nmrmodels.spectrum.odds import RATE
 from nmrmodels.spectrum.settled import Settled
 
 _DRAWS_IN_A_MEAN = 32  # each is hundreds of lines at every sample
-_CLUSTER_GAP = 10.0  # half-widths, beyond which two lines hardly affect each other
 
 
 def as_result(
-    settled: Settled, draws: Draws, walks: tuple[Draws, int] | None, timed_out: bool, chains: Chains
+    settled: Settled, draws: Draws, mixed: Mixing | None, timed_out: bool, chains: Chains
 ) -> xr.DataTree:
-    """`walks` has all that the sampler drew, and its number of walkers; None if it did not run."""
+    """`mixed` is None for draws from the Gaussian approximation."""
     spectrum, found, shape = (
         settled.spectrum,
         settled.candidates.found,
         (chains.count, chains.draws),
     )
     fit, residual = found.equations.fit, Columns.of(found.equations.fit, found.blocks).residual
-    gaps = np.diff(fit.poles.imag) / np.minimum(fit.widths[1:], fit.widths[:-1])
-    cluster = np.cumsum(np.append(False, gaps > _CLUSTER_GAP))
     tests, misfits = adequacy(found, residual, spectrum.unit)
-    is_unmixed = np.zeros(len(fit), bool)
-    if walks:
-        tests.attrs, is_unmixed = convergence(*walks, cluster)
+    tests.attrs = mixed.worst if mixed else {}
     squares = found.equations.value / chains.rng.chisquare(2 * len(residual), len(draws.phase))
     sigma = spectrum.unit * np.sqrt(squares)
     signal, late = _signal(settled, draws, residual, sigma, shape)
     log_evidence = _log_evidence(settled, late)
     groups = {
         "posterior": _posterior(fit, draws, spectrum.unit, sigma, spectrum.noise, shape),
-        "order": _order(draws.exists, cluster, log_evidence),
+        "order": _order(draws.exists, fit.clusters, log_evidence),
         "signal": signal,
         "adequacy": tests,
         "errors": errors_group(found.first, found.blocks, spectrum.unit),
         **evidence_group(np.full(chains.count, log_evidence), np.nan),
     }
-    groups["posterior"].coords["line_cluster"] = "line", cluster
     settings = {
         "method": WHOLE_SPECTRUM,
         "draws": chains.draws,
         "chains": chains.count,
         "max_lines": settled.max_lines,
-        "is_sampled": bool(walks),
+        "is_sampled": mixed is not None,
         "region": None,
         "noise": spectrum.noise.to_settings(),
         "sigma_is_improper": True,
     }
     result = new_result(spectrum.fid, groups, settings, chains.seed)
-    messages = doubts(settled, misfits, fit.poles.imag[is_unmixed], timed_out)
+    messages = doubts(
+        settled, misfits, fit.poles.imag[mixed.is_unmixed if mixed else []], timed_out
+    )
     result.attrs["warnings"] = json.dumps(list(messages))
-    return add_notes(result, _notes(settled, bool(walks)))
+    return add_notes(result, _notes(settled, mixed is not None))
 
 
 def _notes(settled: Settled, is_sampled: bool) -> list[str]:
@@ -135,6 +131,7 @@ def _posterior(
             "chain": range(shape[0]),
             "draw": range(shape[1]),
             "line": np.arange(len(fit)),
+            "line_cluster": ("line", fit.clusters),
         },
     )
 
