@@ -27,10 +27,40 @@ def study(seed):
     }
 
 
+def overlap(seed, gaps):
+    """Errors in each pair's smaller area. The Fourier integral is told the phase and boundary."""
+    values, centres, areas, boundaries = shims.pairs(seed, gaps)
+    fid = nm.as_fid(values, dwell=shims.DWELL, mhz=shims.MHZ, nucleus="1H")
+    result = package.timed(nm.find_resonances, fid, random_seed=seed)[0]
+    table, size, errors = nm.multiplets(result), 16 * len(values), []
+    absorption = 2 * np.fft.fft(np.append(values[0] / 2, values[1:]), size).real / size
+    frequency = np.fft.fftfreq(size, shims.DWELL)
+    for pair, own, boundary in zip(centres, areas, boundaries, strict=True):
+        low, high = np.sort([boundary, boundary + shims.SPACING[0] * (-1, 1)[np.argmin(own)]])
+        found = [absorption[(low < frequency) & (frequency < high)].sum()]
+        found.append(float(nm.integrate(result, (low, high)).mean()))
+        # Where the table has no row for each member, a user would fall back on the window.
+        rows = table[(table["pattern"] != "m") & (table["area"] > 0.02 * own.sum())]
+        rows = [rows[np.abs(rows["frequency"] - x) < shims.CLOSEST / 2] for x in pair]
+        is_told = all(len(x) == 1 for x in rows)
+        found.append(rows[np.argmin(own)]["area"].sum() if is_told else found[1])
+        errors.append([*np.abs(np.array(found) / own.min() - 1), is_told])
+    return errors
+
+
+def overlaps(count, gaps):
+    *errors, is_told = np.vstack([overlap(seed, gaps) for seed in range(count)]).T
+    quantiles = np.quantile(errors, [0.5, 0.9], axis=1).T
+    results = dict(zip(["fourier", "integrate", "multiplets"], quantiles, strict=True))
+    return results | {"pairs": len(is_told), "told_apart": is_told.mean()}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--spectra", type=int, default=25, help="of eight multiplets each")
-    rows = [study(seed) for seed in range(parser.parse_args().spectra)]
+    parser.add_argument("--overlapping", type=int, default=10, help="of four pairs each")
+    arguments = parser.parse_args()
+    rows = [study(seed) for seed in range(arguments.spectra)]
     found = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
     results = {
         "multiplets": len(found["error"]),
@@ -39,6 +69,8 @@ def main():
         "coverage_95": found["is_covered"].mean(),
         "table_median_and_90_percent_error": np.quantile(np.abs(found["table_error"]), [0.5, 0.9]),
         "spectra_warned": found["warned"].sum(),
+        "touching": overlaps(arguments.overlapping, (2, 5)),
+        "interleaved": overlaps(arguments.overlapping, (-10, -2)),
     }
     print(results)
     records.save("areas", results)

@@ -1,51 +1,111 @@
-"""Real spectra at default settings: times, known areas, and agreement between two seeds."""
+"""Real spectra at default settings: times, known values, and agreement between two seeds."""
 
 import argparse
+import resource
+import warnings
+from pathlib import Path
 
 import numpy as np
 
 import nmrmodels as nm
 from benchmarks import package, peers, records
 
-# Windows in ppm, whose areas are given over that of the last.
+# Windows in ppm. Areas are given over that of the last, if there are several.
 STRYCHNINE = [(5.7, 6.1), (3.55, 4.5), (3.0, 3.42), (2.55, 2.98), (2.22, 2.52), (1.75, 2.1)]
-SAMPLES = {
+AREAS = {
     "bruker-gaba-1h": [(2.7, 3.35), (2.1, 2.6), (1.6, 2.1)],
     "varian-sibutramine-qnmr": [(7.2, 7.8), (6.1, 6.7)],
+    **{f"bruker-amino-dilution/{number}": [(1.48, 1.62)] for number in range(1, 6)},
     "bruker-strychnine": [*STRYCHNINE, (1.15, 1.6), (7.95, 8.3)],
-    "bruker-aspirin": [],
-    "jcamp-ethylcrotonate-oxford": [],
-    "jcamp-ibuprofen-nanalysis": [],
-    "jeol-resveratrol": [],
-    "nifti-mrs-brain": [],
-    "spinsolve-glycine-mix": [],
-    "varian-pyihm-bam": [],
 }
-LISTED = 12  # the largest multiplets
+# The shifts that come with the data, and any coupling.
+KNOWN = {
+    "bruker-gaba-1h": {3.018: None, 2.305: 7.38, 1.908: None, 4.784: None},
+    "bruker-gaba-13c": dict.fromkeys([184.356, 42.149, 37.176, 26.445]),
+    "bruker-aspirin": {2.294: None},
+    "jcamp-aspirin": {2.294: None},
+    "jcamp-ethylcrotonate-13c": dict.fromkeys([166.566, 144.42, 122.753, 60.064, 17.909, 14.229]),
+    "jcamp-ethylcrotonate-oxford": {1.373: 7.1},
+    "jcamp-ibuprofen-nanalysis": {10.51: None, 7.16: None, 1.499: 7.17, 0.9: None},
+    "jeol-resveratrol": {7.321: 8.59, 6.928: 16.26, 6.424: 2.15, 4.836: None},
+    "spinsolve-glycine-mix": {2.705: None, 3.524: None},
+    "pipe-coadd": dict.fromkeys([179.9, 58.2, 44.5, 30.5]),
+    "nifti-mrs-brain": {1.96: None, 2.97: None},
+    "hlsvd-1h-water": {2.015: None, 3.028: None, 3.22: None},
+    "varian-sibutramine-qnmr": {7.487: None, 6.419: None},
+    "varian-craft-array": {0.856: None},
+}
+OTHERS = [
+    *["amares-31p-brain", "jcamp-official/TESTFID.DX", "varian-pyihm-bam", "varian-31p-kinetics"],
+    *["lcmodel-test/data.raw", "ismrm-2016/jmrui/dataset1_WS.txt", "jcamp-nanalysis-t1"],
+    *[
+        "bruker-t1-series",
+        "bruker-dosy-water",
+        "bruker-cpmg-espy",
+        "spinsolve-t1",
+        "spinsolve-pgste",
+    ],
+]
+READING = {
+    "amares-31p-brain": ("fid.txt", {"dwell": 1e-4, "mhz": 120.0, "dead_time": 3e-4}),
+    "hlsvd-1h-water": (
+        "testdata.npy",
+        {"dwell": 2.56e-4, "mhz": 63.87, "carrier_ppm": 4.7, "conjugate": True},
+    ),
+    "lcmodel-test/data.raw": ("", {"dwell": 5e-4, "mhz": 127.786142}),
+}
+SAMPLES = list(dict.fromkeys([*KNOWN, *OTHERS, *AREAS]))
 
 
-def study(name, unit):
-    fid, windows, runs = nm.read(records.SHARED / "data" / name), SAMPLES[name], []
-    for seed in range(2 if windows else 1):
-        result, seconds, warned = package.timed(nm.find_resonances, fid, random_seed=seed)
-        run = {"lines": result["posterior"].sizes["line"], "seconds": seconds, "warnings": warned}
-        if windows:
-            draws = np.array([nm.integrate(result, x, "ppm").values.ravel() for x in windows])
-            ratios = draws[:-1] / draws[-1]
-            run |= {"area_over_last": ratios.mean(axis=1), "sd": ratios.std(axis=1)}
-        runs.append(run | {"pyamares_fits": seconds / unit})
-    table = nm.multiplets(result).nlargest(LISTED, "area").sort_values("ppm")
-    rows = [f"{x.ppm:.3f} {x.pattern} {np.round(x.J, 2)}" for x in table.itertuples()]
-    return {"runs": runs, "multiplets": rows}
+def traces(name):
+    file, options = READING.get(name, ("", {}))
+    with warnings.catch_warnings(action="ignore"):
+        fid = nm.read(records.SHARED / "data" / name / file, **options)
+    return {name: fid} if fid.ndim == 1 else {f"{name}, first": fid[0], f"{name}, last": fid[-1]}
+
+
+def opposite_signs(table):
+    """The lines, of 2% of an ordinary peak or more, that lie within it with the other sign."""
+    lines = table[table.get("shares_phase", 1 + 0 * table["decay"]) > 0.5]
+    frequency, width, area = (lines[x].values for x in ("frequency", "linewidth", "amplitude"))
+    is_within = np.abs(frequency[:, None] - frequency) < np.minimum(width[:, None], width)
+    share = area[:, None] / area
+    is_alike = np.abs(np.log(width[:, None] / width)) < np.log(5)
+    return int((is_within & is_alike & (share < -0.02) & (share >= -1)).any(axis=1).sum())
+
+
+def study(name, fid, unit, seed):
+    result, seconds, warned = package.timed(nm.find_resonances, fid, random_seed=seed)
+    lines, table = nm.summary(result), nm.multiplets(result)
+    run = {"lines": len(lines), "pyamares_fits": seconds / unit, "warnings": warned}
+    run["opposite_signs"] = opposite_signs(lines)
+    if name in AREAS:
+        draws = np.array([nm.integrate(result, x, "ppm").values.ravel() for x in AREAS[name]])
+        draws = draws[:-1] / draws[-1] if len(draws) > 1 else draws
+        run |= {"areas": draws.mean(axis=1), "sd": draws.std(axis=1)}
+    table = table[table["area"].abs() > 0.02 * table["area"].abs().nlargest(3).min()]
+    for shift, coupling in KNOWN.get(name, {}).items():
+        row = table.iloc[(table["ppm"] - shift).abs().argmin()]
+        run.setdefault("shift_errors", []).append(row["ppm"] - shift)
+        if coupling:
+            run.setdefault("coupling_errors", []).append(max(row["J"], default=0) - coupling)
+    return result, run
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sample", nargs="+", choices=SAMPLES, default=list(SAMPLES))
-    results = {"pyamares_seconds": peers.pyamares_seconds()}
-    for name in parser.parse_args().sample:
-        results[name] = study(name, results["pyamares_seconds"])
-        print(name, results[name], flush=True)
+    parser.add_argument("--sample", nargs="+", choices=SAMPLES, default=SAMPLES)
+    parser.add_argument("--save", type=Path, help="a folder for each fit's result")
+    arguments, results = parser.parse_args(), {"pyamares_seconds": peers.pyamares_seconds()}
+    for name in arguments.sample:
+        for title, fid in traces(name).items():
+            for seed in range(2 if name in AREAS else 1):
+                result, run = study(name, fid, results["pyamares_seconds"], seed)
+                results.setdefault(title, []).append(run)
+                print(title, run, flush=True)
+            if arguments.save:
+                result.to_netcdf(arguments.save / f"{title.replace('/', '-')}.nc")
+    results["peak_gigabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     records.save("real_spectra", results)
 
 

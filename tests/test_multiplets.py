@@ -121,9 +121,14 @@ def test_overlapping_multiplets_are_told_apart(distance):
     assert rows(result) == [(0, "t", (7.2,), 3), (distance, "d", (9,), 1)]
 
 
-def test_multiplets_that_share_a_line_stay_together():
+def test_multiplets_that_share_a_peak_are_fitted_together():
     result = result_of(first_order(0, "t", [7.2], 3), first_order(2.9, "d", [9.0], 1))
-    assert [(row[1], row[3]) for row in rows(result)] == [("m", 4)]
+    table = nm.multiplets(result)
+    assert list(table["pattern"]) == ["t", "d"]
+    np.testing.assert_allclose(table["area"], [3, 1], atol=0.02)
+    np.testing.assert_allclose(
+        np.hstack([*table["J"], table["frequency"]]), [7.2, 9, 0, 2.9], atol=0.03
+    )
 
 
 def test_unequal_lines_are_singlets_and_so_is_a_stray_one():

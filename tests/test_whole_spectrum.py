@@ -4,7 +4,9 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 from matplotlib.figure import Figure
 from scipy.linalg import block_diag
@@ -14,7 +16,7 @@ from nmrmodels.cli import main
 from nmrmodels.spectrum.bins import Bins
 from nmrmodels.spectrum.climb import climb
 from nmrmodels.spectrum.covariance import Noises, Whitener, covariance
-from nmrmodels.spectrum.equations import Products
+from nmrmodels.spectrum.equations import Columns
 from nmrmodels.spectrum.fit import Fit
 from nmrmodels.spectrum.odds import log_odds, log_priors
 
@@ -37,6 +39,7 @@ def test_a_whitener_inverts_its_covariance(count):
     np.testing.assert_allclose(whiten(rows).conj() @ whiten(rows).T, rows.conj() @ inverse @ rows.T)
     np.testing.assert_allclose(whiten.solve(rows[0]), inverse @ rows[0], atol=1e-9)
     np.testing.assert_allclose(whiten.precisions(), np.diag(inverse).real, atol=1e-9)
+    assert whiten.log_determinant() == pytest.approx(-np.linalg.slogdet(inverse)[1])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -60,7 +63,7 @@ def test_the_products_are_those_of_dense_columns(seed):
     whitening = block_diag(*(x.whiten(np.eye(len(x.segment.omega)) + 0j) for x in blocks))
     white = np.vstack([first, fit.bins.transients, last]) @ whitening
     expected, norms = white.conj() @ white.T, np.linalg.norm(white, axis=1)
-    error = Products.of(fit, blocks, poles[7:]).matrix - expected
+    error = Columns.of(fit, blocks, poles[7:]).products() - expected
     assert np.abs(error / np.outer(norms, norms)).max() < 1e-4
 
 
@@ -72,7 +75,7 @@ def test_a_faint_lines_odds_are_those_of_quadrature():
         TIME, amplitudes @ np.exp(np.outer(poles, TIME)) + complex_normal(rng, 2048), 3.0
     )
     fit = Fit.empty(bins, 0.005, 0.0).with_lines(poles, amplitudes, np.zeros(3, bool))
-    fit = replace(fit, envelope_sd=1e-5)
+    fit = fit.believing(envelope_sd=1e-5)
     blocks = covariance(fit, Noises.usual(len(bins.segments)))
     equations = climb(fit, blocks, 10)
     fit = equations.fit
@@ -149,10 +152,10 @@ def test_multiplets_and_inverted_broad_and_out_of_phase_lines_are_found_as_such(
     assert (error.abs() < 3 * table["area_sd"]).all()
     assert (table["area_sd"] < 0.025 * table["area"].abs()).all()
     lines = nm.summary(mixture).set_index("frequency")
-    assert list(lines.index[(lines["shares_phase"] == 0) & (lines["amplitude"] > 10)] > 690) == [
-        True
-    ]
-    assert "Gaussian approximation" in " ".join(table.attrs["notes"])
+    free = lines[(lines["shares_phase"] == 0) & (lines["amplitude"] > 10)]
+    assert len(free) and (np.abs(free.index - 700) < 2).all()
+    assert free["amplitude"].sum() == pytest.approx(2000, rel=0.02)
+    assert "as a whole spectrum" in " ".join(table.attrs["notes"])
 
 
 def test_the_counts_probabilities_are_those_of_the_lines(mixture):
@@ -176,11 +179,73 @@ def test_it_reloads_predicts_and_draws(mixture, tmp_path):
     assert nm.plot_order(result, ax=Figure().add_subplot()).has_data()
 
 
-def test_what_the_approximation_lacks_is_refused(mixture):
-    calls = [nm.compute_log_likelihood, lambda x: nm.compare({"a": x}), lambda x: nm.select(x, 10)]
-    for call in calls:
-        with pytest.raises(ValueError, match="Gaussian approximation has no"):
-            call(mixture)
+def test_it_has_all_that_other_results_have(mixture):
+    order = mixture["order"].to_dataset()
+    count = int(order["probability"].idxmax())
+    chosen = nm.select(mixture, count)
+    assert (chosen["posterior/exists"].sum("line") == count).all()
+    table = nm.compare({"all": mixture, "one": chosen})
+    expected = np.log((order["probability"] / order["prior"]).sel(n_lines=count).item())
+    assert table["log_evidence"]["one"] - table["log_evidence"]["all"] == pytest.approx(expected)
+    with pytest.raises(ValueError, match="holds draws for"):
+        nm.select(mixture, 2)
+
+    few = nm.find_resonances(shimmed(MIXTURE), quick=True, draws=50, **QUICK)
+    assert "Gaussian approximation" in few.attrs["notes"]
+    pointwise = nm.compute_log_likelihood(few)["log_likelihood/fid"]
+    assert pointwise.shape == (4, 50, 4096)
+    assert float(pointwise.mean()) == pytest.approx(-1 - np.log(2 * np.pi), abs=0.1)
+    drawn = nm.sample_posterior_predictive(few, 0)["posterior_predictive/fid"]
+    assert float((drawn - few["observed_data/fid"]).std()) == pytest.approx(2**0.5, rel=0.1)
+    assert az.summary(few, var_names=["sigma"])["mean"].astype(float).item() == pytest.approx(
+        1, abs=0.1
+    )
+
+
+def test_the_evidence_is_near_that_of_the_same_exact_lines_sampled_alone():
+    fid = shimmed(TRIPLET + QUARTET, shim=0)
+    exact = nm.find_resonances(fid, **QUICK)
+    assert json.loads(exact.attrs["settings"])["method"] == "find_resonances"
+    assert exact["posterior"].sizes["line"] == 7
+    whole = nm.laplace(nm.spectrum_model(fid, priors={"shape": 0}, random_seed=0))
+    # Of about 12,000. The whole model pays for its feet, transients and edges.
+    assert -150 < nm.compare({"exact": exact, "whole": whole})["log_bayes_factor"]["whole"] < 0
+
+
+def test_declared_priors_hold():
+    priors = {"delay": 3e-4, "decay": pm.Uniform.dist(1, 6)}
+    result = nm.find_resonances(shimmed(TRIPLET + QUARTET), priors=priors, **QUICK)
+    assert "as a whole spectrum" in result.attrs["notes"]
+    np.testing.assert_allclose(result["posterior/delay"], 3e-4, rtol=1e-4)
+    assert result["posterior/decay"].min() >= 1 and result["posterior/decay"].max() <= 6
+    table = nm.multiplets(result).nlargest(2, "area")
+    assert (np.abs(table["area"] - [300, 200]) < 3 * table["area_sd"]).all()
+
+
+def test_the_model_is_shown_and_changes_to_it_are_refused():
+    model = nm.spectrum_model(shimmed(TRIPLET), random_seed=0)
+    text = nm.describe_priors(model)
+    assert all(f"{name} ~ " in text for name in ("exists", "frequency", "decay", "amplitude"))
+    with model:
+        pm.Potential("more", -model["delay"])
+    with pytest.raises(ValueError, match="no further variables or Potentials"):
+        nm.sample(model)
+    for fid, priors, message in [
+        (shimmed(TRIPLET).real, {}, "complex samples"),
+        (shimmed([(0, 1, 0)]), {}, "no peak"),
+        (shimmed(TRIPLET), {"beta": 1}, "unknown prior"),
+        (shimmed(TRIPLET), {"decay": 1}, "fixed decay"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            nm.spectrum_model(fid, priors=priors)
+
+
+def test_quick_mode_also_serves_a_few_exact_lines():
+    fid = nm.simulate([-210, 47.7, 55.7], [15, 10, 30], [10, 20, 15], random_seed=0)
+    result = nm.find_resonances(fid, quick=True, **QUICK)
+    assert int(result["order/probability"].idxmax()) == 3 and "Gaussian" in result.attrs["notes"]
+    table = nm.summary(result)
+    assert (np.abs(table["amplitude"] - [10, 20, 15]) < 3 * table["amplitude_sd"]).all()
 
 
 def test_limits_give_the_best_result_so_far_with_a_warning():
@@ -202,12 +267,6 @@ def test_apodised_data_give_the_same_areas():
     assert nm.Noise.of(result).line_broadening == pytest.approx(1, abs=0.05)
     table = nm.multiplets(result).nlargest(2, "area")
     assert (np.abs(table["area"] - [300, 200]) < 3 * table["area_sd"]).all()
-
-
-def test_exact_lorentzians_are_still_sampled_exactly():
-    result = nm.find_resonances(shimmed(TRIPLET + QUARTET, shim=0), **QUICK)
-    assert json.loads(result.attrs["settings"])["method"] == "find_resonances"
-    assert result["posterior"].sizes["line"] == 7
 
 
 def test_a_saved_whole_spectrum_still_opens():

@@ -9,11 +9,10 @@ import xarray as xr
 from nmrmodels.inference.series.fitting import SeriesResult
 from nmrmodels.results.comparison import compare
 from nmrmodels.results.layout import notes_of, warnings_of
-from nmrmodels.results.multiplets.table import multiplet_text
+from nmrmodels.results.multiplets.table import multiplet_text, without_traces
 from nmrmodels.results.tables import summary
 
 _WORTH_SHOWING = 0.001
-_MINOR = 0.05  # of the third largest area, as solvents may have two; less is left out of the text
 _SCALARS = ("ratio", "rho", "solvent_frequency", "solvent_amplitude", "shape_error", "sigma")
 
 
@@ -40,8 +39,7 @@ def print_multiplets(table: pd.DataFrame) -> None:
     shown = table.assign(J=couplings).drop(columns=["J_sd", "ppm_low", "ppm_high"])
     print(_as_text(shown[::-1]), end="\n\n")
     if len(table) and "mhz" in table.attrs:
-        sizes = table["area"].abs()
-        print(multiplet_text(table[sizes > _MINOR * sizes.nlargest(3).min()]), end="\n\n")
+        print(multiplet_text(without_traces(table)), end="\n\n")
 
 
 def print_series(series: SeriesResult) -> None:

@@ -38,7 +38,7 @@ def laplace(
 
 
 def approximate(
-    search: Search, chains: Chains, groups: dict[str, xr.Dataset], **settings: Any
+    search: Search, chains: Chains, groups: dict[str, xr.Dataset], /, **settings: Any
 ) -> xr.DataTree:
     """`laplace`'s result, with further `groups`."""
     target, (mode, modes) = search.target, best_mode(search)

@@ -12,6 +12,7 @@ from nmrmodels.plots.fitted import FittedSpectrum, fitted_spectra
 from nmrmodels.plots.gaps import close_gaps
 from nmrmodels.results.layout import observed_fid, regions_of
 from nmrmodels.results.multiplets.table import multiplets as multiplets_of
+from nmrmodels.results.multiplets.table import without_traces
 
 _FAINTEST_TAIL = 0.005  # of a line's height
 _LABELS_ACROSS = 50  # as many upright labels as fit side by side
@@ -71,7 +72,7 @@ def plot_fit(
     if multiplets is False:
         labels = [pair for spectrum in spectra for pair in spectrum.named_lines()]
     else:
-        table = multiplets_of(result) if multiplets is True else multiplets
+        table = without_traces(multiplets_of(result)) if multiplets is True else multiplets
         labels = _multiplet_labels(ax, table, fid)
     _write_labels(ax, spectra, labels, fid)
     canvas.add_legend(ax)
@@ -97,9 +98,8 @@ def _draw_lines(ax: Axes, spectra: list[FittedSpectrum], fid: xr.DataArray) -> f
     """Draw each line, and return the lowest value drawn."""
     lowest, entry = 0.0, "lines"
     for spectrum in spectra:
-        x = canvas.to_axis(spectrum.frequency, fid)
-        for values in spectrum.lines():
-            size = np.abs(values)
+        for frequency, values in spectrum.lines():
+            x, size = canvas.to_axis(frequency, fid), np.abs(values)
             first, last = np.flatnonzero(size >= _FAINTEST_TAIL * size.max())[[0, -1]]
             shown = slice(first, last + 1)
             ax.plot(x[shown], values[shown], color=canvas.PART, lw=0.6, zorder=2.5, label=entry)

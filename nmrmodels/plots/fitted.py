@@ -13,7 +13,7 @@ from nmrmodels.plots.fourier import frequency_grid
 from nmrmodels.plots.phasing import phasing_of_fit
 from nmrmodels.results.layout import observed_fid, regions_of, settings_of
 from nmrmodels.results.prediction import model_fids
-from nmrmodels.results.tables import line_draws, linewidth, spread_evenly
+from nmrmodels.results.tables import flat, line_draws, linewidth, spread_evenly
 
 _DRAWS, _DRAWS_OF_A_LINE, _DRAWS_OF_ALL_LINES = 200, 50, 1000
 _WING_REACH = 100  # widths, at which a line has 1/40,000 of its height
@@ -49,7 +49,9 @@ class FittedSpectrum:
         """The model, over (draw, frequency)."""
         spectra = []
         for index in self._chunks(_DRAWS):
-            spectra.append(self._absorption(self._line_fids(index), self._whole_time))
+            spectra.append(
+                self._absorption(self._line_fids(index, self._whole_time), self._whole_time)
+            )
             if self._sampled_parts:
                 values = model_fids(self._sampled, self._time, index, self._sampled_parts)
                 spectra[-1] += self._absorption(values, self._time)
@@ -73,18 +75,30 @@ class FittedSpectrum:
     def data(self) -> NDArray:
         return self.model + self.residual
 
-    def lines(self) -> Iterator[NDArray]:
-        """The mean spectrum of each line or multiplet."""
+    def lines(self) -> Iterator[tuple[NDArray, NDArray]]:
+        """The frequencies near each line or multiplet, and its mean spectrum there."""
         n_lines = self._posterior.sizes["line"]
         chunks = self._chunks(
             int(np.clip(_DRAWS_OF_ALL_LINES / max(n_lines, 1), 4, _DRAWS_OF_A_LINE))
         )
-        centres = np.median(line_draws(self._posterior, "frequency"), axis=0)
-        gaps = np.abs(centres - np.clip(centres, *self.frequency[[0, -1]]))
-        is_shown = gaps <= _WING_REACH * np.median(linewidth(self._posterior), axis=0)
-        for alone in np.eye(n_lines, dtype=bool)[is_shown]:
-            total = np.sum([self._line_fids(index, alone).sum(axis=0) for index in chunks], axis=0)
-            yield self._absorption(total / sum(map(len, chunks)), self._whole_time)
+        index, dwell = np.concatenate(chunks), dwell_time(self._time)
+        reaches = _WING_REACH * (
+            np.median(linewidth(self._posterior), axis=0) + 1 / np.ptp(self._time)
+        )
+        for alone, reach in zip(np.eye(n_lines, dtype=bool), reaches, strict=True):
+            places = flat(self._signal["frequency"])[index][:, alone[self._signal["line_index"]]]
+            low, high = places.min() - reach, places.max() + reach
+            if (
+                len(frequency := self.frequency[(low < self.frequency) & (self.frequency < high)])
+                > 1
+            ):
+                # One line has a narrow band, which fewer samples hold.
+                time = self._whole_time[:: max(int(1 / (2 * (high - low) * dwell)), 1)]
+                total = sum(self._line_fids(x, time, alone).sum(axis=0) for x in chunks)
+                yield (
+                    frequency,
+                    self._phasing.absorption(np.divide(total, len(index)), time, frequency),
+                )
 
     def named_lines(self) -> list[tuple[str, float]]:
         """The lines that have a name, with their frequencies."""
@@ -92,10 +106,10 @@ class FittedSpectrum:
         pairs = zip(self._posterior["line"].values.tolist(), centres, strict=True)
         return [(label, centre) for label, centre in pairs if isinstance(label, str)]
 
-    def _line_fids(self, index: NDArray, lines: NDArray | None = None) -> NDArray:
+    def _line_fids(self, index: NDArray, time: NDArray, lines: NDArray | None = None) -> NDArray:
         parts = ["lines", "shape_error"] if lines is None else ["lines"]
         signal = self._signal.drop_vars(_SAMPLED, errors="ignore")
-        return model_fids(signal, self._whole_time, index, parts, lines)
+        return model_fids(signal, time, index, parts, lines)
 
     def _absorption(self, values: NDArray, time: NDArray) -> NDArray:
         return self._phasing.absorption(values, time, self.frequency)

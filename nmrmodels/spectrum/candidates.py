@@ -2,10 +2,11 @@
 
 Shape error and noise levels are those of the search. So is the scale of each amplitude's normal
 prior, which stands for a log-uniform one. A line's prior odds are those of any line in its window
-with such an amplitude, so its posterior odds pay for the search.
+with such an amplitude, so its posterior odds pay for the search. A change of the envelope
+multiplies the lines as found, which is right to first order and keeps it linear.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -74,16 +75,24 @@ class Candidates:
         self, exists: NDArray, poles: NDArray, envelope: NDArray, phase: float, delay: float
     ) -> float:
         """With the amplitudes and transients integrated out."""
-        fit = replace(self.fit, poles=poles, envelope=envelope, phase=phase, delay=delay)
-        fit = replace(fit, amplitudes=0 * poles, transients=0 * fit.transients).take(exists)
-        products = Columns.of(fit, self.found.blocks).products()
-        linear = np.r_[: len(fit), -N_TRANSIENTS - 1 : -1]
-        turns = np.append(fit.turns(fit.poles), np.ones(N_TRANSIENTS))
-        sds = np.vstack([self.amplitude_sds[exists], np.outer(fit.bins.transient_sds, [1, 1])])
+        fit, poles = self.fit, poles[exists]
+        products = Columns.of(fit, self.found.blocks, poles).products()
+        parts = [
+            fit.amplitudes,
+            0 * fit.poles,
+            fit.envelope - envelope,
+            fit.transients,
+            0 * poles,
+            1,
+        ]
+        data = np.hstack(parts)  # the residual, with the found lines and transients put back
+        linear = np.r_[-len(poles) - N_TRANSIENTS - 1 : -1]
+        turns = np.append(np.ones(N_TRANSIENTS), np.exp(1j * (phase + poles.imag * delay)))
+        sds = np.vstack([np.outer(fit.bins.transient_sds, [1, 1]), self.amplitude_sds[exists]])
         units, index = (turns[:, None] * [1, 1j] * sds).ravel(), np.repeat(linear, 2)
         precision = (products[np.ix_(index, index)] * np.outer(units.conj(), units)).real
         precision += np.eye(len(units))
-        pull = (products[index, -1] * units.conj()).real
+        pull = (products[index] @ data * units.conj()).real
         factor, scale = scaled_factor(precision)
-        misfit = products[-1, -1].real - pull @ solve(precision, pull)
+        misfit = np.vdot(data, products @ data).real - pull @ solve(precision, pull)
         return float(self.log_normaliser - misfit / 2 - np.log(np.diag(factor) / scale).sum())

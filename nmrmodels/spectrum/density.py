@@ -31,7 +31,7 @@ class Draws(NamedTuple):
     delay: NDArray
 
     def take(self, index: NDArray) -> "Draws":
-        return self._make(values[index] for values in self)
+        return Draws(*(values[index] for values in self))
 
 
 class Coordinates:

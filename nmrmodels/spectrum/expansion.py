@@ -5,7 +5,7 @@ A line of half-width w whose pole moves by y·w is a power series in u = y/(2 �
     line(u) = (1 + u)·Σ uᵏ·Lₖ
 
 whose Lₖ are orthogonal and of equal size: they are Laguerre's functions. Five terms hold a line to
-1e-5 at a typical draw. The envelope's small changes enter linearly.
+1e-5 at a typical draw.
 """
 
 from dataclasses import dataclass

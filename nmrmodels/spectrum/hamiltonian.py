@@ -170,4 +170,4 @@ def _chance(log_ratio: NDArray) -> NDArray:
 
 
 def _where[T: (State, Absences)](is_taken: NDArray, new: T, old: T) -> T:
-    return new._make(np.where(is_taken, a.T, b.T).T for a, b in zip(new, old, strict=True))
+    return type(new)(*(np.where(is_taken, a.T, b.T).T for a, b in zip(new, old, strict=True)))

@@ -57,6 +57,7 @@ def as_result(
         "max_lines": settled.max_lines,
         "is_sampled": mixed is not None,
         "region": None,
+        "noise_sample": [0, 0.0],
         "noise": spectrum.noise.to_settings(),
         "sigma_is_improper": True,
     }

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,18 +11,23 @@ from nmrmodels.fid import Window
 from nmrmodels.results.multiplets.draws import LineDraws
 from nmrmodels.results.multiplets.patterns import RESOLVED, Pattern, Shape
 from nmrmodels.results.multiplets.satellites import copies, flanks
+from nmrmodels.results.multiplets.sums import best_sum
 from nmrmodels.results.tables import spread_evenly
 
 _LOWEST = 0.025  # of the tallest line's height: a nonet's second line is in, and a satellite out
 _UNLIKE = 4.0  # the ratio of widths beyond which two lines are not of one multiplet
 _DOMINANT = 2.5  # times the next height; in a first-order pattern no line exceeds 2
+_MAJOR = 0.2  # of the tallest height
+_TWIN = 2.0  # the ratio of areas within which two peaks may be mirror images
 _WINGS = 0.1  # of the area; smaller mirrored pairs may be spinning sidebands
 _OVER_WINGS = 3.3  # in height; a quartet's inner lines have 3
-_BROAD = 3.5  # Hz: wider lines resolve no vicinal coupling, so distinct ones are distinct signals
+BROAD = 3.5  # Hz: wider lines resolve no vicinal coupling, so distinct ones are distinct signals
 _APART = 1.2  # times its largest coupling: a pattern this far from the other lines stands alone
 _PART_MISFIT = 0.6  # of what a whole cluster may have, as among its many parts some fit by chance
 _PARTNER = 0.05  # of a group's area: a weaker line is too weak to be coupled to it
 _MOST_INTERLEAVED = 12  # peaks; among more, some pattern is always found by chance
+_MOST_SUMMED = 20  # peaks
+_WORTH_SUMMING = 0.85  # the quantile of the lines' areas, below which a cluster is a trace
 _DRAWS = 300  # give a standard deviation to 4%
 _LONGEST = 4.0  # time constants of a broadened line, which hold all but 0.03% of its energy
 
@@ -38,7 +43,9 @@ class Group:
     centre: NDArray
     width: NDArray
     couplings: NDArray
+    span: NDArray  # the outermost lines
     wings: tuple[int, ...] = ()  # second-order lines, which add to the area alone
+    share: NDArray | None = None  # of the lines' area, where another group has them too
 
 
 def group_lines(
@@ -60,13 +67,15 @@ def group_lines(
         cluster = _Cluster(draws, next(x for x in runs if seed in x), largest_coupling, bands)
         found = cluster.groups(cluster.peaks)
         is_free[[line for x in found for line in (*x.lines, *x.wings)]] = False
+        areas: dict[tuple[int, ...], NDArray] = {}
         for group in found:
-            is_free[near := flanks(draws, group.lines, np.flatnonzero(is_free))] = False
-            far = copies(draws, group.lines, np.flatnonzero(is_free), cluster.edges)
-            is_free[far] = False
-            groups.append(
-                (group, draws.areas[:, [*group.lines, *group.wings, *near, *far]].sum(axis=1))
-            )
+            if (key := tuple(group.lines)) not in areas:
+                is_free[near := flanks(draws, group.lines, np.flatnonzero(is_free))] = False
+                far = copies(draws, group.lines, np.flatnonzero(is_free), cluster.edges)
+                is_free[far] = False
+                areas[key] = draws.areas[:, [*key, *group.wings, *near, *far]].sum(axis=1)
+            share = 1 if group.share is None else np.resize(group.share, len(areas[key]))
+            groups.append((group, share * areas[key]))
     return sorted(groups, key=lambda pair: pair[0].centre.mean())
 
 
@@ -107,7 +116,7 @@ class _Cluster:
         pattern = self.pattern(peaks, False)
         if (explained := self._explained(peaks, pattern) if pattern else ()) == peaks:
             return [self._group(peaks, pattern)]
-        if both := self._as_coupled_pair(peaks) or self._as_two(peaks):
+        if both := self._as_coupled_pair(peaks) or self._as_sum(peaks) or self._as_two(peaks):
             return both
         if explained and not self._has_wings(explained, peaks):
             return self.groups(explained)
@@ -118,7 +127,9 @@ class _Cluster:
                 return [self._group(side, own)]
         if prominent := self._prominent(peaks, heights):
             return self.groups(prominent)
-        if self.width > _BROAD or len(peaks) == 2:
+        if len(run := self._about_the_tallest(peaks, heights)) < len(peaks):
+            return self.groups(run)
+        if self.width > BROAD or len(peaks) == 2:
             return self.groups((peaks[np.argmax(heights)],))
         return [self._group(peaks, None)]
 
@@ -152,6 +163,18 @@ class _Cluster:
                 return own
         return ()
 
+    def _about_the_tallest(self, peaks: Peaks, heights: NDArray) -> Peaks:
+        """Minor peaks, as of an impurity, do not bridge a gap that no coupling could."""
+        places = np.array([self._place(peak) for peak in peaks])
+        major, gaps = np.flatnonzero(heights > _MAJOR * heights.max()), np.diff(places)
+        cuts = [
+            1 + low + np.argmax(gaps[low:high])
+            for low, high in pairwise(major)
+            if places[high] - places[low] > self.largest_coupling
+        ]
+        run = next(x for x in np.split(np.arange(len(peaks)), cuts) if np.argmax(heights) in x)
+        return peaks[run[0] : run[-1] + 1]
+
     def _has_wings(self, own: Peaks, peaks: Peaks) -> bool:
         """Whether other peaks lie in mirrored pairs about these, and so belong to them."""
         others = [peak for peak in peaks if peak not in own]
@@ -160,7 +183,10 @@ class _Cluster:
         is_twin = (np.abs(offsets[:, None] + offsets) < self.width) & (
             offsets[:, None] * offsets < 0
         )
-        is_twin &= np.abs(np.log(areas[:, None] / areas)) < np.log(2)
+        is_twin &= np.abs(np.log(areas[:, None] / areas)) < np.log(_TWIN)
+        is_twin &= (
+            np.abs(offsets) < self._place(own[-1]) - self._middle(own) + self.largest_coupling
+        )
         paired = (is_twin * np.minimum(areas[:, None], areas)).max(axis=1).sum()
         return paired > _WINGS * self.area[np.concatenate(own)].sum()
 
@@ -177,17 +203,39 @@ class _Cluster:
     def _as_two(self, peaks: Peaks) -> list[Group]:
         """Two unrelated patterns, side by side or else interleaved."""
         parts = [peaks[:cut] for cut in range(2, len(peaks) - 1)]
-        for size in range(2, 5) if len(peaks) <= _MOST_INTERLEAVED else ():
-            parts += combinations(peaks, size)
+        if len(peaks) <= _MOST_INTERLEAVED:
+            parts += [part for size in range(2, 5) for part in combinations(peaks, size)]
         for part in parts:
             rest = tuple(peak for peak in peaks if peak not in part)
-            is_possible = len(rest) > 1 and self._is_even(part) and self._is_even(rest)
-            is_possible = (
-                is_possible and abs(self._middle(part) - self._middle(rest)) > self.width / 2
-            )
-            if is_possible and (first := self._split(part)) and (second := self._split(rest)):
+            if not (rest and self._is_even(part) and self._is_even(rest)):
+                continue
+            if abs(self._middle(part) - self._middle(rest)) < self.width / 2:
+                continue
+            if (first := self._split(part)) and (second := self._split(rest)):
                 return [self._group(part, first), self._group(rest, second)]
         return []
+
+    def _as_sum(self, peaks: Peaks) -> list[Group]:
+        """Two patterns that share peaks. Both have all the lines, and a share of their area."""
+        if not 2 < len(peaks) <= _MOST_SUMMED or self._is_even(peaks):
+            return []
+        places = np.array([self._place(peak) for peak in peaks]) - self.carrier
+        areas, shape = np.array([self.area[list(x)].sum() for x in peaks]), self._shape(peaks)
+        if areas.sum() < np.quantile(self.area, _WORTH_SUMMING):
+            return []
+        pair, single = (
+            best_sum(shape, places, areas, self.largest_coupling),
+            self.pattern(peaks, False),
+        )
+        if pair is None or (single and shape.score(single) < shape.score(*pair)):
+            return []
+        values = shape.parameter_draws(*pair)
+        return [
+            replace(
+                self._fitted(peaks, pattern, own), share=own[:, 0] / sum(x[:, 0] for x in values)
+            )
+            for pattern, own in zip(pair, values, strict=True)
+        ]
 
     def _split(self, peaks: Peaks, leans_inward: bool = False) -> Pattern | None:
         """The pattern, with a coupling, that has just these peaks."""
@@ -237,13 +285,17 @@ class _Cluster:
             ((low + high) / 2 - below, above.min(initial=np.inf) - (low + high) / 2),
         )
 
+    def _fitted(self, peaks: Peaks, pattern: Pattern, values: NDArray) -> Group:
+        """From draws of the pattern's parameters."""
+        centre, width = self.carrier + values[:, 1], values[:, 2] - self.width
+        couplings, lines = values[:, 3 : 3 + len(pattern.spins)], np.concatenate(peaks)
+        span = self.carrier + pattern.frequencies[[0, -1]]
+        return Group(lines, pattern.name, centre, width, couplings, span)
+
     def _group(self, peaks: Peaks, pattern: Pattern | None) -> Group:
         lines = np.concatenate(peaks)
         if pattern is not None:
-            values = self._shape(peaks).parameter_draws(pattern)
-            couplings = values[:, 3 : 3 + len(pattern.spins)]
-            centre, width = self.carrier + values[:, 1], values[:, 2] - self.width
-            return Group(lines, pattern.name, centre, width, couplings)
+            return self._fitted(peaks, pattern, *self._shape(peaks).parameter_draws(pattern))
         draws = self.draws
         weights = np.abs(draws.drawn_amplitude) * np.isin(draws.owner, lines)
         present = weights.any(axis=1)
@@ -252,6 +304,5 @@ class _Cluster:
             for x in (draws.drawn_frequency, draws.drawn_width)
         )
         name = "s" if len(lines) == 1 else "m"
-        return Group(
-            lines, name, centre, width if name == "s" else np.nan * width, np.zeros((1, 0))
-        )
+        width, span = width if name == "s" else np.nan * width, draws.frequency[lines[[0, -1]]]
+        return Group(lines, name, centre, width, np.zeros((1, 0)), span)

@@ -26,7 +26,7 @@ _TOLERANCE = (0.12, 0.12, 0.1, 0.07, 0.05)
 _SHAPE_MISFIT = 0.03  # what lineshape alone leaves; no further coupling is believed for less
 _COST_OF_COUPLING = 2.0  # the factor by which a further one must cut the squared misfit
 _HOPELESS = 0.4  # the misfit of a start that is not worth refining
-_MOST_STEPS = 10  # a pattern that fits is found in five
+MOST_STEPS = 10  # a pattern that fits is found in five
 _STEEPEST_ROOF = 0.6  # heights of 4 to 1; beyond it the pattern is not first order
 _UNSEEN_PARTNER, _UNSEEN_ROOF = 60.0, 0.12  # Hz: roofing up to J over this needs no visible cause
 _ROOF_MARGIN = 1.3  # over J/Δν, which is exact only for two spins
@@ -57,6 +57,12 @@ class Pattern:
         for n, coupling in zip(self.spins, self.couplings, strict=True):
             lines = np.add.outer(lines, coupling * (np.arange(n + 1) - n / 2)).ravel()
         return np.sort(lines)
+
+    def ordered(self) -> "Pattern":
+        """With the largest coupling first."""
+        order = np.argsort(-self.couplings)
+        parameters = np.append(self.parameters[:3], self.parameters[3:].reshape(2, -1)[:, order])
+        return Pattern(tuple(self.spins[index] for index in order), parameters)
 
     def signal(self, time: NDArray, parameters: NDArray | None = None) -> NDArray:
         values = (self.parameters if parameters is None else parameters).T[..., None]
@@ -93,16 +99,21 @@ class Shape:
         """The simplest that fits nearly as well as any, or None if no pattern fits."""
         supported = [
             pattern
-            for start in self._starts()
+            for start in self.starts()
             for pattern in self._simplifications(start)
-            if self._is_supported(pattern, largest_coupling)
+            if pattern.misfit < 1 and self.allows(pattern, largest_coupling)
         ]
-        return min(supported, key=self._score, default=None)
+        return min(supported, key=self.score, default=None)
 
-    def parameter_draws(self, pattern: Pattern) -> NDArray:
-        """The pattern refitted to each draw, to first order."""
+    def parameter_draws(self, *patterns: Pattern) -> list[NDArray]:
+        """The sum of these patterns refitted to each draw, to first order."""
         deviations = (self.signals - self._mean).view(float)
-        return pattern.parameters + np.linalg.lstsq(pattern.slopes(self.time), deviations.T)[0].T
+        slopes = np.hstack([pattern.slopes(self.time) for pattern in patterns])
+        values = np.concatenate([pattern.parameters for pattern in patterns])
+        values = values + np.linalg.lstsq(slopes, deviations.T)[0].T
+        return np.split(
+            values, np.cumsum([len(x.parameters) for x in patterns[:-1]], dtype=int), axis=1
+        )
 
     @cached_property
     def _mean(self) -> NDArray:
@@ -119,24 +130,47 @@ class Shape:
     def _energy(self) -> float:
         return float(np.vdot(self._mean, self._mean).real)
 
-    def _squared_misfit(self, pattern: Pattern) -> float:
-        return float(np.linalg.norm(pattern.signal(self.time) - self._mean) ** 2 / self._energy)
+    def residual(self, *patterns: Pattern) -> NDArray:
+        return sum(pattern.signal(self.time) for pattern in patterns) - self._mean
 
-    def _score(self, pattern: Pattern) -> float:
-        misfit = self._squared_misfit(pattern) + _SHAPE_MISFIT**2
-        return misfit * _COST_OF_COUPLING ** len(pattern.spins)
+    def squared_misfit(self, *patterns: Pattern) -> float:
+        return float(np.linalg.norm(self.residual(*patterns)) ** 2 / self._energy)
 
-    def _is_supported(self, pattern: Pattern, largest_coupling: float) -> bool:
+    def score(self, *patterns: Pattern) -> float:
+        misfit = self.squared_misfit(*patterns) + _SHAPE_MISFIT**2
+        return misfit * _COST_OF_COUPLING ** sum(len(pattern.spins) for pattern in patterns)
+
+    def has_like_couplings(self, pattern: Pattern) -> bool:
+        width = pattern.parameters[2] - self.width
+        return bool((-np.diff(pattern.couplings) <= RESOLVED * width / 2).any())
+
+    def merged(self, pattern: Pattern) -> Pattern:
+        """With its two closest couplings made equal."""
+        pairs = list(zip(pattern.couplings.tolist(), pattern.spins, strict=True))
+        closest = int(np.argmax(np.diff(pattern.couplings)))
+        (first, m), (second, n) = pairs[closest : closest + 2]
+        pairs[closest : closest + 2] = [((m * first + n * second) / (m + n), m + n)]
+        return self._pattern(pairs, pattern.parameters[1], pattern.parameters[0])
+
+    def limits(self, pattern: Pattern) -> NDArray:
+        """The lowest and the highest parameters."""
+        unseen = np.minimum(pattern.couplings / _UNSEEN_PARTNER, _UNSEEN_ROOF) + 1e-9
+        down, up = (
+            np.clip(_ROOF_MARGIN * pattern.couplings / distance, unseen, _STEEPEST_ROOF)
+            for distance in self.partners
+        )
+        return np.array([[0, -np.inf, 0, *0 * down, *-down], [*np.full(3 + len(up), np.inf), *up]])
+
+    def allows(self, pattern: Pattern, largest_coupling: float) -> bool:
         couplings, width = pattern.couplings, pattern.parameters[2] - self.width
         return bool(
             len(couplings) < len(_TOLERANCE)
-            and pattern.misfit < 1
             and (couplings <= largest_coupling).all()
             and (couplings > RESOLVED * width).all()
-            and (-np.diff(couplings) > RESOLVED * width / 2).all()
+            and not self.has_like_couplings(pattern)
         )
 
-    def _starts(self) -> Iterator[Pattern]:
+    def starts(self) -> Iterator[Pattern]:
         yield self._pattern([], np.average(self.frequency, weights=self.area))
         for n in range(1, min(len(self.frequency), len(_NAMES) + 1)):
             levels = (np.arange(2**n) + 0.5) / 2**n
@@ -154,46 +188,37 @@ class Shape:
                 if np.isfinite(spacing):
                     yield self._pattern([(spacing, n)], mean)
 
-    def _pattern(self, couplings: list[tuple[float, int]], centre: float) -> Pattern:
+    def _pattern(
+        self, couplings: list[tuple[float, int]], centre: float, area: float = 1
+    ) -> Pattern:
         values, spins = np.reshape(sorted(couplings, reverse=True), (-1, 2)).T
-        parameters = np.concatenate([[1, centre, 2 * self.width], values, 0 * values])
+        parameters = np.concatenate([[area, centre, 2 * self.width], values, 0 * values])
         return Pattern(tuple(spins.astype(int).tolist()), parameters)
 
     def _simplifications(self, start: Pattern) -> Iterator[Pattern]:
         """The refined pattern, and those in which its closest couplings are made equal."""
         if (start.couplings < RESOLVED * self.width).any():
             return
-        if sum(start.spins) > 1 and self._squared_misfit(start) > _HOPELESS**2:
+        if sum(start.spins) > 1 and self.squared_misfit(start) > _HOPELESS**2:
             return
         yield (pattern := self._refined(start))
-        if len(pattern.spins) > 1 and self._squared_misfit(pattern) < max(_TOLERANCE) ** 2 * 2:
-            pairs = list(zip(pattern.couplings.tolist(), pattern.spins, strict=True))
-            closest = int(np.argmax(np.diff(pattern.couplings)))
-            (first, m), (second, n) = pairs[closest : closest + 2]
-            pairs[closest : closest + 2] = [((m * first + n * second) / (m + n), m + n)]
-            yield from self._simplifications(self._pattern(pairs, pattern.parameters[1]))
+        if len(pattern.spins) > 1 and self.squared_misfit(pattern) < max(_TOLERANCE) ** 2 * 2:
+            yield from self._simplifications(self.merged(pattern))
 
     def _refined(self, start: Pattern) -> Pattern:
-        unseen = np.minimum(start.couplings / _UNSEEN_PARTNER, _UNSEEN_ROOF)
-        down, up = (
-            np.clip(_ROOF_MARGIN * start.couplings / distance, unseen, _STEEPEST_ROOF)
-            for distance in self.partners
-        )
         found = least_squares(
-            lambda x: (start.signal(self.time, x) - self._mean).view(float),
+            lambda x: self.residual(replace(start, parameters=x)).view(float),
             start.parameters,
             lambda x: replace(start, parameters=x).slopes(self.time),
-            ([0, -np.inf, 0, *0 * down, *-down], [*np.full(3 + len(up), np.inf), *up]),
+            self.limits(start),
             x_scale="jac",
             ftol=1e-3,
-            max_nfev=_MOST_STEPS,
-        ).x
-        order = np.argsort(-found[3 : 3 + len(up)])
-        parameters = np.append(found[:3], found[3:].reshape(2, -1)[:, order])
-        pattern = Pattern(tuple(start.spins[index] for index in order), parameters)
-        tolerated = _TOLERANCE[min(len(order), len(_TOLERANCE) - 1)] ** 2
+            max_nfev=MOST_STEPS,
+        )
+        pattern = replace(start, parameters=found.x).ordered()
+        tolerated = _TOLERANCE[min(len(pattern.spins), len(_TOLERANCE) - 1)] ** 2
         tolerated += min(2 * self._scatter, tolerated)
-        return replace(pattern, misfit=np.sqrt(self._squared_misfit(pattern) / tolerated))
+        return replace(pattern, misfit=np.sqrt(self.squared_misfit(pattern) / tolerated))
 
 
 def _quantiles(frequency: NDArray, area: NDArray, levels: NDArray) -> NDArray:

@@ -17,12 +17,16 @@ from nmrmodels.results.layout import (
     warnings_of,
 )
 from nmrmodels.results.multiplets.draws import LineDraws
-from nmrmodels.results.multiplets.grouping import Group, group_lines
+from nmrmodels.results.multiplets.grouping import BROAD, Group, group_lines
 
 # Hz. Few geminal or trans couplings are larger, and ¹³C is nearly always decoupled.
 _LARGEST_COUPLING = {"1H": 20.0, "13C": 0.0}
+# Where the tallest lines are wider than this many ppm, as in tissue, their gaps are shifts. Only
+# the doublets of lactate and alanine are resolved there.
+_TALLEST, _TISSUE_WIDTH, _TISSUE_COUPLING = 7, 0.03, 8.0
 _NEAR = 0.03  # ppm from a multiplet's outer lines, within which a typed shift means that one
-_BROAD = 5.0  # Hz; journals call a wider singlet broad
+_BROAD_SINGLET = 5.0  # Hz; journals call a wider singlet broad
+_MINOR = 0.05  # of the third largest area, as solvents may have two
 _COLUMNS = ("ppm", "frequency", "pattern", "J", "area", "linewidth")
 _JOURNAL_NAMES = {"h": "hept"}
 
@@ -47,7 +51,8 @@ def multiplets(
         ``(found, true)`` in ppm: move all shifts so that the multiplet at the first is at the
         second. Their standard deviations then include its own.
     max_J
-        The largest coupling in Hz. By default it is 20, and 0 for ¹³C.
+        The largest coupling in Hz. By default it is 20; 8 for lines as broad as in tissue, and 0
+        for ¹³C.
 
     Returns
     -------
@@ -65,7 +70,7 @@ def multiplets(
     fid, draws = observed_fid(checked(result)), LineDraws.of(result)
     check_unit(unit, fid)
     if max_J is None:
-        max_J = _LARGEST_COUPLING.get(fid.attrs.get("nucleus", "1H"), _LARGEST_COUPLING["1H"])
+        max_J = _usual_largest_coupling(draws, fid)
     if not 0 <= max_J < np.inf:
         raise ValueError(f"max_J must be a coupling of 0 Hz or more, not {max_J!r}")
     if not 0 < nuclei < np.inf:
@@ -74,7 +79,7 @@ def multiplets(
     found = group_lines(draws, max_J, bands)
     groups = [group for group, _ in found]
     areas = np.reshape([area for _, area in found], (len(found), len(draws.areas))).T
-    spans = np.reshape([draws.frequency[group.lines[[0, -1]]] for group in groups], (-1, 2))
+    spans = np.reshape([group.span for group in groups], (-1, 2))
 
     table = pd.DataFrame(
         [_row(group, draws.resolution) for group in groups],
@@ -124,7 +129,7 @@ def multiplet_text(table: pd.DataFrame) -> str:
         limits = [f"{row[edge]:.{decimals}f}" for edge in ("ppm_high", "ppm_low")]
         if name == "m" and limits[0] != limits[1]:
             shift = "–".join(limits)
-        is_broad = name == "s" and row["linewidth"] > _BROAD and element == "H"
+        is_broad = name == "s" and row["linewidth"] > _BROAD_SINGLET and element == "H"
         details = ["br s" if is_broad else _JOURNAL_NAMES.get(name, name)]
         if row["J"]:
             details.append(f"J = {', '.join(f'{x:.1f}' for x in row['J'])} Hz")
@@ -137,6 +142,20 @@ def multiplet_text(table: pd.DataFrame) -> str:
     title = f"{mass}{element} NMR" if nucleus else "NMR"
     field = f" ({table.attrs['mhz']:.0f} MHz)" if "mhz" in table.attrs else ""
     return f"{title}{field} δ {', '.join(entries) or 'none'}."
+
+
+def without_traces(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows worth a label, or a place in the text."""
+    sizes = table["area"].abs()
+    return table[sizes > _MINOR * sizes.nlargest(3).min()]
+
+
+def _usual_largest_coupling(draws: LineDraws, fid: xr.DataArray) -> float:
+    largest = _LARGEST_COUPLING.get(fid.attrs.get("nucleus", "1H"), _LARGEST_COUPLING["1H"])
+    tallest = np.argsort(-np.abs(draws.area) / draws.width)[:_TALLEST]
+    limit = max(BROAD, _TISSUE_WIDTH * fid.attrs.get("mhz", np.inf))
+    is_tissue = len(tallest) and np.median(draws.width[tallest]) > limit
+    return min(largest, _TISSUE_COUPLING) if is_tissue else largest
 
 
 def _row(group: Group, resolution: float) -> tuple[Any, ...]:
