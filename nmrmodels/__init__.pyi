@@ -4,6 +4,7 @@ from .components import Offset as Offset
 from .components import Solvent as Solvent
 from .core.noise import Noise as Noise
 from .fid import as_fid as as_fid
+from .inference.exponentials import find_exponentials as find_exponentials
 from .inference.find import find_resonances as find_resonances
 from .inference.grids import frequency_posterior as frequency_posterior
 from .inference.grids import posterior_grid as posterior_grid
@@ -16,12 +17,16 @@ from .inference.sampling import sample as sample
 from .inference.series.fitting import SeriesResult as SeriesResult
 from .inference.series.fitting import fit_series as fit_series
 from .io import read as read
+from .io import read_decay as read_decay
+from .models.exponentials import exponentials_model as exponentials_model
 from .models.lines import lines_model as lines_model
 from .models.multiplet import Multiplet as Multiplet
 from .models.ratio import ratio_model as ratio_model
+from .models.series import series_model as series_model
 from .models.solvent import solvent_model as solvent_model
 from .models.spectrum import spectrum_model as spectrum_model
 from .plots.contours import plot_contours as plot_contours
+from .plots.curves import plot_rates as plot_rates
 from .plots.data import plot_fid as plot_fid
 from .plots.data import plot_spectrum as plot_spectrum
 from .plots.fit import plot_fit as plot_fit

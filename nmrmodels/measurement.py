@@ -66,19 +66,19 @@ class Measurement:
     def shape_error(self) -> ShapeError | None:
         """None where no peak is strong enough for its shape to show."""
         shape = ShapeError.of(
-            self._peaks, self.whitening, self.whitening(self.values), self._nuisance
+            self.peaks, self.whitening, self.whitening(self.values), self._nuisance
         )
         return shape if len(shape.sizes) else None
 
     def strongest(self, shape_error: Any) -> float:
         """The highest signal-to-noise ratio among the peaks that have this shape error."""
         is_exact = isinstance(shape_error, int | float | np.number) and shape_error == 0
-        return 0.0 if is_exact else float(self._peaks.strengths.max(initial=0))
+        return 0.0 if is_exact else float(self.peaks.strengths.max(initial=0))
 
     def envelope(self, n_terms: int | None) -> Envelope:
         """On the time scale of the strongest peak, by default with the terms that the data need."""
         observation = self.whitening.observation
-        peaks = self._peaks
+        peaks = self.peaks
         white = self.whitening(self.values)
         if len(peaks.poles):
             width = widths(peaks.poles, observation.duration)[np.argmax(peaks.strengths)]
@@ -98,7 +98,8 @@ class Measurement:
         return functions
 
     @cached_property
-    def _peaks(self) -> Peaks:
+    def peaks(self) -> Peaks:
+        """Those of the first fit."""
         observation = self.whitening.observation
         peaks = first_fit(
             observation, self.whitening(self.values), self.whitening.weigh(self.baseline[0])

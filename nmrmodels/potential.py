@@ -23,7 +23,13 @@ from nmrmodels.core.op import log_potential
 from nmrmodels.core.solvers.compiled import solver_for
 from nmrmodels.fid import Window
 from nmrmodels.measurement import Measurement
-from nmrmodels.priors import declare, declare_shape_error, default_baseline_beta, default_beta
+from nmrmodels.priors import (
+    check_amplitudes,
+    declare,
+    declare_shape_error,
+    default_baseline_beta,
+    default_beta,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,9 @@ class Marginal:
     line_of_term: NDArray | None  # None where each term is a line
     line_names: tuple[Any, ...] | None
     settings: Mapping[str, Any]
+
+    def assumptions(self) -> list[tuple[str, str]]:
+        return list(self.description.assumptions())
 
 
 def marginal(
@@ -112,8 +121,7 @@ def add_marginal(
     """`marginal`, with an `envelope` and its coefficients, and `settings` for the result."""
     observation = measurement.whitening.observation
     beta = _Betas(name, measurement.strongest(shape_error))
-    if not isinstance(amplitudes, str) or amplitudes not in ("signed", "positive"):
-        raise ValueError(f'amplitudes must be "signed" or "positive", not {amplitudes!r}')
+    check_amplitudes(amplitudes)
     if observation.is_real and rho is not None:
         raise ValueError("real data have one channel, so there is no correlation ρ to infer")
     for kind in (Offset, Solvent):

@@ -52,6 +52,11 @@ def check_prior_names(priors: Priors | None, valid: Collection[str]) -> dict[str
     return dict(priors or {})
 
 
+def check_amplitudes(amplitudes: Any) -> None:
+    if not isinstance(amplitudes, str) or amplitudes not in ("signed", "positive"):
+        raise ValueError(f'amplitudes must be "signed" or "positive", not {amplitudes!r}')
+
+
 def default_beta(strongest: float = 0.0) -> TensorVariable:
     """With shape error, it is cut where it would deny the `strongest` peak of the first fit.
 
@@ -129,19 +134,20 @@ def declare_per_line(
     prior: Any,
     default: Callable[[Any], Any],
     windows: Sequence[Window] | None = None,
+    dim: str = "line",
     **options: Any,
 ) -> TensorVariable:
-    """A parameter over ``line``, from one prior, or a list or dict of them by line.
+    """A parameter over `dim`, from one prior, or a list or dict of them by line.
 
     ``default(index)`` gives the prior of the lines at an index or slice, where none is
     declared. Declared distributions are cut to the lines' `windows`.
     """
-    labels = list(pm.modelcontext(None).coords["line"])
+    labels = list(pm.modelcontext(None).coords[dim])
     bounds = None if windows is None else np.array(windows).T
     if prior is None:
-        return declare(name, default(slice(None)), "line", **options)
+        return declare(name, default(slice(None)), dim, **options)
     if not isinstance(prior, Mapping | list | tuple):
-        return declare(name, prior, "line", bounds, **options)
+        return declare(name, prior, dim, bounds, **options)
 
     by_label = priors_by_line(name, prior, labels)
     variables = []
@@ -150,7 +156,7 @@ def declare_per_line(
         within = None if bounds is None or own is None else bounds[:, index]
         chosen = default(index) if own is None else own
         variables.append(declare(f"{name}_{label}", chosen, within=within, **options))
-    return pm.Deterministic(name, pt.stack(variables), dims="line")
+    return pm.Deterministic(name, pt.stack(variables), dims=dim)
 
 
 def priors_by_line(name: str, prior: Mapping | Sequence, labels: Sequence) -> Mapping:

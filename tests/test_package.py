@@ -14,9 +14,9 @@ LAYERS = [
     {"fid", "simulation", "io"},
     {"jit", "core"},
     {"components", "distributions", "priors", "measurement", "potential"},
-    {"spectrum"},
-    {"models"},
+    {"spectrum", "stack"},
     {"results"},
+    {"models"},
     {"inference"},
     {"plots", "cli", "__main__", "__init__"},
 ]

@@ -13,9 +13,10 @@ from scipy.linalg import block_diag
 
 import nmrmodels as nm
 from nmrmodels.cli import main
+from nmrmodels.core.low_rank import Whitener
 from nmrmodels.spectrum.bins import Bins
 from nmrmodels.spectrum.climb import climb
-from nmrmodels.spectrum.covariance import Noises, Whitener, covariance
+from nmrmodels.spectrum.covariance import Noises, covariance
 from nmrmodels.spectrum.equations import Columns
 from nmrmodels.spectrum.fit import Fit
 from nmrmodels.spectrum.odds import log_odds, log_priors

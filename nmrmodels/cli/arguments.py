@@ -15,6 +15,8 @@ _COMMANDS = {
     "fit": "fit given lines or multiplets",
     "ratio": "estimate the ratio of two lines' amplitudes",
     "solvent": "fit or find small lines beside a large solvent line",
+    "series": "fit all traces of a relaxation, diffusion or kinetics series in one model",
+    "decay": "fit a sum of exponentials to an echo train or another decay",
 }
 _KEYWORDS = {
     "reading": [
@@ -37,9 +39,12 @@ _KEYWORDS = {
         "amplitudes",
     ],
     "command": ["solvent", "max_lines", "max_seconds", "quick", "max_order", "expected_decay"],
+    "series": ["unit", "phase", "shape_error", "amplitudes", "shared_rates", "drift"],
+    "decay": ["constant", "amplitudes"],
     "multiplets": ["unit", "reference"],
     "sampling": ["draws", "chains", "cores", "random_seed", "progressbar"],
 }
+_LAWS = ["decay", "diffusion", "inversion_recovery", "saturation_recovery", "free"]
 _WINDOW: dict[str, Any] = {"type": values.window, "metavar": "LOW:HIGH"}
 _LINE: dict[str, Any] = {"type": values.line, "metavar": "LINE"}
 _COUNT: dict[str, Any] = {"type": values.whole_number, "metavar": "N"}
@@ -54,12 +59,20 @@ def parse(argv: Sequence[str]) -> Namespace:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         command.add_argument("files", nargs="+", metavar="FILE", help="an FID's file or folder")
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
-        if name != "info":
+        if name in ("series", "decay"):
+            add = command.add_argument_group("model").add_argument
+            (_add_series if name == "series" else _add_decay)(command, add)
+            _add_amplitudes_and_priors(add)
+            _add_sampling(command.add_argument_group("sampling").add_argument)
+            _add_files(command.add_argument_group("output").add_argument)
+            command.set_defaults(output=None, noise_sample=None)
+        elif name != "info":
             _add_lines(command, name)
             _add_model(command.add_argument_group("model").add_argument)
             _add_sampling(command.add_argument_group("sampling").add_argument)
             _add_output(command.add_argument_group("output").add_argument)
-        _add_reading(command.add_argument_group("reading, in place of the file's").add_argument)
+        if name != "decay":
+            _add_reading(command.add_argument_group("reading, in place of the file's").add_argument)
     # argparse takes -5:3 and -1e3 for options, unless something comes before the minus.
     return parser.parse_args([f" {word}" if re.match(r"-\.?\d", word) else word for word in argv])
 
@@ -102,12 +115,45 @@ def _add_model(add: Callable[..., Any]) -> None:
     add("--correlated-noise", action="store_true", default=None, help="between the channels")
     add("--shape-error", type=values.shape_error, metavar="SHARE",
         help="of each strong peak's area, or auto; default auto in a search, else 0")  # fmt: skip
-    add("--amplitudes", choices=["signed", "positive"], help="default signed")
     add("--line-broadening", type=float, metavar="HZ",
         help="that the FID was apodised with; 0 is white noise (default: recognised)")  # fmt: skip
     add("--noise-sample", metavar="FILE", help="a signal-free FID from the same receiver")
+    _add_amplitudes_and_priors(add)
+
+
+def _add_amplitudes_and_priors(add: Callable[..., Any]) -> None:
+    add("--amplitudes", choices=["signed", "positive"], help="default signed")
     add("--prior", type=values.prior, action="append", default=[], metavar="NAME=PRIOR",
         help="as in delay=0 or 'decay=LogNormal(1,0.5)'; repeatable")  # fmt: skip
+
+
+def _add_series(command: ArgumentParser, add: Callable[..., Any]) -> None:
+    either = command.add_argument_group("lines; by default those found in the strongest trace")
+    choose = either.add_mutually_exclusive_group().add_argument
+    choose("--line", **_LINE, action="append", help=f"{_LINE_HELP}; repeatable")
+    choose("--n-lines", **_COUNT, help="this many lines, anywhere")
+    add("--law", required=True, choices=_LAWS, help="that the amplitudes follow")
+    add("--x", type=values.axis, metavar="NAME|X,X,...", help="default the series' own axis")
+    add("--shared-rates", action="store_true", default=None, help="one rate for all lines")
+    add(
+        "--no-drift",
+        action="store_false",
+        dest="drift",
+        default=None,
+        help="of shift, phase or width",
+    )
+    add("--unit", type=str.lower, choices=["hz", "ppm"], help="of windows and regions (default Hz)")
+    add("--region", **_WINDOW, help="analyse only this part")
+    add("--phase", choices=["common", "independent"], help="default common")
+    add("--shape-error", type=values.shape_error, metavar="SHARE", help="or auto; default 0")
+
+
+def _add_decay(command: ArgumentParser, add: Callable[..., Any]) -> None:
+    choose = command.add_argument_group("terms").add_mutually_exclusive_group().add_argument
+    choose("--n-terms", **_COUNT, help="this many exponentials; by default the number is inferred")
+    choose("--max-terms", **_COUNT, help="the most to search for")
+    add("--constant", action="store_true", default=None, help="add a constant")
+    add("--time-unit", choices=["s", "ms", "us"], help="of a text file's axis")
 
 
 def _add_sampling(add: Callable[..., Any]) -> None:
@@ -118,15 +164,19 @@ def _add_sampling(add: Callable[..., Any]) -> None:
     add("--no-progress", action="store_false", dest="progressbar", help="show no progress bar")
 
 
-def _add_output(add: Callable[..., Any]) -> None:
+def _add_files(add: Callable[..., Any]) -> None:
     add("--csv", type=Path, metavar="FILE", help="save the table")
     add("--netcdf", type=Path, metavar="FILE", help="save the result of a single FID")
     add("--png", type=Path, metavar="FILE", help="save a figure")
+    add("--overwrite", action="store_true", help="replace those files if they exist")
+
+
+def _add_output(add: Callable[..., Any]) -> None:
+    _add_files(add)
     add("--relative-to", type=values.standard, metavar="PLACE[=N]",
         help="list multiplets, with the area at this place or window counting N")  # fmt: skip
     add("--reference", type=values.reference, metavar="FOUND=TRUE",
         help="list multiplets, with the one found at this shift moved to that")  # fmt: skip
-    add("--overwrite", action="store_true", help="replace those files if they exist")
     add("--output", type=Path, metavar="FOLDER", help="save each trace's result; a rerun resumes")
     add("--unsigned", action="store_true", help="do not compare signs across a series")
 

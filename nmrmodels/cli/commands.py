@@ -15,6 +15,7 @@ from nmrmodels.cli.destinations import refuse_existing
 from nmrmodels.cli.files import write_csv, write_result_figure, write_series_figure
 from nmrmodels.cli.report import print_multiplets, print_result, print_series
 from nmrmodels.cli.settings import model_builder, model_options
+from nmrmodels.cli.stacks import fit_decay, fit_jointly
 from nmrmodels.inference.find import find_resonances
 from nmrmodels.inference.sampling import sample
 from nmrmodels.inference.series.atomic import replacing
@@ -27,11 +28,12 @@ from nmrmodels.results.multiplets.table import multiplets
 
 def analyse(arguments: Namespace) -> int:
     """Run any command but ``info``, and return its exit status."""
-    build = model_builder(arguments)
-    options = model_options(arguments, searching=build is None)
     warnings.simplefilter("ignore", FitWarning)  # the report has them, after the table
     logging.getLogger("nmrmodels").setLevel(logging.ERROR)  # and the notes
-    reading = given(arguments, "reading")
+    if arguments.command in ("series", "decay"):
+        return _analyse_stack(arguments)
+    build, reading = model_builder(arguments), given(arguments, "reading")
+    options = model_options(arguments, searching=build is None)
     if len(arguments.files) > 1:
         return _analyse_series(arguments, arguments.files, build, options | reading)
     fid = read(arguments.files[0], **reading)
@@ -78,6 +80,17 @@ def _analyse_series(
     finally:
         print_series(series)
     return 1 if series.failures else 0
+
+
+def _analyse_stack(arguments: Namespace) -> int:
+    result = (fit_jointly if arguments.command == "series" else fit_decay)(arguments)
+    try:
+        _save(arguments, "netcdf", partial(result.to_netcdf, engine="h5netcdf"))
+        _save(arguments, "csv", partial(write_csv, line_table(result)))
+        _save(arguments, "png", partial(write_result_figure, result))
+    finally:
+        print_result(result)
+    return 0
 
 
 def _save(arguments: Namespace, option: str, write: Callable[[Path], Any]) -> None:

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import nmrmodels as nm
-from nmrmodels.results.layout import regions_of
+from nmrmodels.results.layout import is_series
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 _DOTS_PER_INCH = 200
@@ -23,15 +23,17 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def write_result_figure(result: xr.DataTree, path: Path) -> None:
-    """The fit, above the ratio's density or the solvent's curves if the model has them."""
-    has_ratio = "ratio" in result["posterior"]
-    has_solvent = regions_of(result)[0] is result and "solvent_weight" in result["signal"]
-    heights = [1.0, *[0.8] * has_ratio, *[1.4] * has_solvent]
+    """The fit, above the ratio's density, the solvent's curves or a series' amplitudes."""
+    has_ratio, has_curves = "ratio" in result["posterior"], is_series(result)
+    has_solvent = "solvent_weight" in result.children.get("signal", ())
+    heights = [1.0, *[0.8] * (has_ratio + has_curves), *[1.4] * has_solvent]
     figure = Figure((_WIDTH, _ROW_HEIGHT * sum(heights)), layout="constrained")
     grid = figure.add_gridspec(len(heights), height_ratios=heights)
     nm.plot_fit(result, ax=figure.add_subplot(grid[0]))
     if has_ratio:
         nm.plot_ratio(result, ax=figure.add_subplot(grid[1]))
+    if has_curves:
+        nm.plot_series(result, ax=figure.add_subplot(grid[-1]))
     if has_solvent:
         nm.plot_solvent(result, ax=grid[-1].subgridspec(2, 2).subplots(squeeze=False))
     figure.savefig(path, format="png", dpi=_DOTS_PER_INCH)

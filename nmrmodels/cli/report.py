@@ -8,21 +8,31 @@ import xarray as xr
 
 from nmrmodels.inference.series.fitting import SeriesResult
 from nmrmodels.results.comparison import compare
-from nmrmodels.results.layout import notes_of, warnings_of
+from nmrmodels.results.layout import counted, notes_of, warnings_of
 from nmrmodels.results.multiplets.table import multiplet_text, without_traces
 from nmrmodels.results.tables import summary
 
 _WORTH_SHOWING = 0.001
-_SCALARS = ("ratio", "rho", "solvent_frequency", "solvent_amplitude", "shape_error", "sigma")
+_SCALARS = (
+    "log_mean_rate",
+    "constant",
+    "ratio",
+    "rho",
+    "solvent_frequency",
+    "solvent_amplitude",
+    "shape_error",
+    "sigma",
+)
 
 
 def print_result(result: xr.DataTree) -> None:
-    if "order" in result.children and "n_lines" in result["order"].dims:
+    if "order" in result.children and f"n_{(what := counted(result))}s" in result["order"].dims:
         probability = result["order"].to_dataset()["probability"].to_series()
         for count, value in probability[probability >= _WORTH_SHOWING].items():
-            print(f"P({count} {'line' if count == 1 else 'lines'}) = {value:.3f}")
+            print(f"P({count} {what}{'s' * (count != 1)}) = {value:.3f}")
         print()
-    print(_as_text(summary(result).reset_index()), end="\n\n")
+    units = (table := summary(result)).attrs.get("units", {})
+    print(_as_text(table.reset_index(), units, f"no {counted(result)}s"), end="\n\n")
     posterior = result["posterior"].to_dataset()
     for name in _SCALARS:
         if name in posterior and posterior[name].ndim == 2 and np.median(posterior[name]):
@@ -70,10 +80,11 @@ def with_error(value: float, error: float) -> str:
     return f"({text})e{exponent}" if exponent else text
 
 
-def _as_text(table: pd.DataFrame) -> str:
+def _as_text(table: pd.DataFrame, units: dict | None = None, if_empty: str = "no lines") -> str:
     if table.empty:
-        return "no lines"
+        return if_empty
     table = table.dropna(axis="columns", how="all")
     for name in [name for name in table if f"{name}_sd" in table]:
         table[name] = list(map(with_error, table[name], table.pop(f"{name}_sd")))
-    return table.to_string(index=False, na_rep="")
+    titles = {name: f"{name} ({unit})" for name, unit in (units or {}).items() if unit}
+    return table.rename(columns=titles).to_string(index=False, na_rep="")

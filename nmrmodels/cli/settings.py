@@ -21,7 +21,7 @@ def model_builder(arguments: Namespace) -> partial | None:
     if arguments.command == "ratio":
         pair = {name: _line(getattr(arguments, name)) for name in ("numerator", "denominator")}
         return partial(ratio_model, **pair)
-    lines = None if arguments.command == "find" else _lines(arguments)
+    lines = None if arguments.command == "find" else lines_of(arguments)
     if arguments.command == "solvent":
         _check_solvent_options(arguments, searching=lines is None)
     if lines is None:
@@ -38,13 +38,17 @@ def model_options(arguments: Namespace, searching: bool) -> dict[str, Any]:
             raise ValueError("given lines are fitted in one --region; find takes several, or auto")
         options["region"] = regions if len(regions) > 1 else regions[0]
     if arguments.prior:
-        options["priors"] = {prior.name: _prior(prior) for prior in arguments.prior}
+        options["priors"] = priors_of(arguments)
     if arguments.line_broadening is not None:
         options["noise"] = Noise(line_broadening=arguments.line_broadening)
     if arguments.noise_sample:
         noise = read(arguments.noise_sample, **given(arguments, "reading"))
         options["noise_sample"] = noise.values.ravel()
     return options
+
+
+def priors_of(arguments: Namespace) -> dict[str, Any]:
+    return {prior.name: _prior(prior) for prior in arguments.prior}
 
 
 def _check_solvent_options(arguments: Namespace, searching: bool) -> None:
@@ -56,7 +60,7 @@ def _check_solvent_options(arguments: Namespace, searching: bool) -> None:
         raise ValueError("--max-lines limits a search, so it goes without --line and --n-lines")
 
 
-def _lines(arguments: Namespace) -> Any:
+def lines_of(arguments: Namespace) -> Any:
     if not arguments.line:
         return arguments.n_lines
     if not any(line.name for line in arguments.line):

@@ -66,6 +66,11 @@ def reference(text: str) -> tuple[float, float]:
     return found, true
 
 
+def axis(text: str) -> str | list[float]:
+    """``NAME`` or ``X,X,...``"""
+    return _numbers(text) if "," in text else text.strip()
+
+
 def shape_error(text: str) -> float | str:
     """``SHARE`` or ``auto``"""
     return text if text == "auto" else float(text)

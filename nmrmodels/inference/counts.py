@@ -18,7 +18,7 @@ from nmrmodels.inference.smc.bridge import bridge_evidence
 
 _POOR_EVIDENCE = 0.2  # its error, above which the bridge is tried from more modes
 _FEWEST_DRAWS = 10  # in each chain, for a count to be described
-_IMPROBABLE = 4.0  # in log posterior below the best count; the next ones add under 1% more
+_IMPROBABLE = 3.0  # in log posterior below the best count; the next ones add about 1% more
 
 
 @dataclass
@@ -77,7 +77,9 @@ def sample_each_count(
     for side in ([m for m in allowed if m >= start], [m for m in allowed[::-1] if m < start]):
         for count in side:
             try:
-                drawn = sample_posterior(Target.of(model_with(count)), chains)
+                drawn = sample_posterior(
+                    Target.of(model_with(count)), chains, best - log_prior[count]
+                )
             except Impossible:  # a Potential may leave no room for this many
                 if count >= start:
                     break

@@ -9,18 +9,22 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from pytensor.graph import Variable
-from scipy.special import logsumexp, softmax
 
 from nmrmodels.core.noise import Noise
 from nmrmodels.core.recognition import describe_noise, guess_noise, revise_noise
 from nmrmodels.fid import Window, single_trace
 from nmrmodels.inference.chains import Chains, Seed
+from nmrmodels.inference.count_results import (
+    as_counted_result,
+    count_settings,
+    count_table,
+    limit_messages,
+)
 from nmrmodels.inference.counts import Counts, jump_between_counts, sample_each_count
 from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.laplace import approximate
-from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.regions import join_regions, several_regions
 from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.inference.search.search import Search
@@ -35,9 +39,8 @@ from nmrmodels.results.checks import announce
 from nmrmodels.results.layout import add_notes, warnings_of
 from nmrmodels.spectrum.settled import MOST_LINES
 
+_METHOD = "find_resonances"
 _USUAL_MAX_LINES = 100  # the exact sampler takes minutes for more
-_WORTH_KEEPING = 0.005  # the probability above which a count's draws are stored
-_NOTABLE = 0.05  # a probability, or an error in one, that the user should hear of
 
 
 def find_resonances(
@@ -138,19 +141,16 @@ def _find(
     model_with, search, mode = _search(
         partial(build, fid, **options), _without_gaps(log_prior), chains
     )
-    settings = {
-        "method": "find_resonances",
-        "draws": chains.draws,
-        "chains": chains.count,
-        "max_lines": max_lines,
-    }
     if quick:
-        result = _approximate(model_with, search, len(mode.lines), log_prior, settings, chains)
+        result = _approximate(model_with, search, len(mode.lines), log_prior, chains)
     else:
         found = _jump(model_with, search, mode, chains) or sample_each_count(
             model_with, log_prior, len(mode.lines), chains
         )
-        result = _sampled(found, search, log_prior, options, settings, chains)
+        complete = _add_exactness if options["shape_error"] == "auto" else lambda posterior: None
+        result = as_counted_result(
+            found, search.screened, log_prior, "line", _METHOD, chains, complete
+        )
     notes = [] if "noise" in options else describe_noise(model_with.keywords["noise"])
     notes = [f"{note} To override that, give noise=nm.Noise(...)." for note in notes]
     if quick:
@@ -164,49 +164,23 @@ def _find(
 
 
 def _approximate(
-    model_with: partial,
-    search: Search,
-    count: int,
-    log_prior: NDArray,
-    settings: dict,
-    chains: Chains,
+    model_with: partial, search: Search, count: int, log_prior: NDArray, chains: Chains
 ) -> xr.DataTree:
-    table = _count_table(None, search.screened, log_prior)
-    result = approximate(
-        Search(Target.of(model_with(count)), chains.rng), chains, {"order": table}, **settings
+    table, own = (
+        count_table(None, search.screened, log_prior, "line"),
+        Search(Target.of(model_with(count)), chains.rng),
     )
-    messages = _limit_messages(table["probability"].values, log_prior)
+    result = approximate(
+        own, chains, {"order": table}, **count_settings(log_prior, "line", _METHOD, chains)
+    )
+    messages = limit_messages(table["probability"].values, log_prior, "line")
     result.attrs["warnings"] = json.dumps(messages + warnings_of(result))
     return result
 
 
-def _sampled(
-    found: Counts, search: Search, log_prior: NDArray, options: dict, settings: dict, chains: Chains
-) -> xr.DataTree:
-    table = _count_table(found, search.screened, log_prior)
-    probability, groups = table["probability"].values, {"order": table}
-    best = max(found.draws, key=lambda count: probability[count])
-    for count in sorted(found.draws, key=lambda count: count != best):
-        if count == best or probability[count] >= _WORTH_KEEPING:
-            (recovered,) = describe(*found.draws[count], chains)
-            if options["shape_error"] == "auto" and "shape_error" not in (
-                posterior := recovered.groups["posterior"]
-            ):
-                posterior["shape_error"] = 0 * posterior["sigma"]
-            recovered.groups |= evidence_group(
-                found.log_evidence[count] + found.chain_scatter, found.error[count]
-            )
-            if count == best:
-                shown = recovered
-            else:
-                groups |= {f"{name}_n{count}": group for name, group in recovered.groups.items()}
-    shown.messages += _limit_messages(probability, log_prior)
-    if found.probability_error > _NOTABLE:
-        shown.messages.append(
-            f"The chains disagree on the number of lines: its probabilities are uncertain by "
-            f"{found.probability_error:.2f}. Raise draws; areas from integrate are less affected."
-        )
-    return as_result(found.draws[best][0], [shown], groups, chains.seed, **settings)
+def _add_exactness(posterior: xr.Dataset) -> None:
+    if "shape_error" not in posterior:
+        posterior["shape_error"] = 0 * posterior["sigma"]
 
 
 def _search(
@@ -310,38 +284,3 @@ def _without_gaps(log_prior: NDArray) -> NDArray:
     return np.interp(counts, allowed, log_prior[allowed]) - 1000.0 * np.maximum(
         allowed[0] - counts, 0
     )
-
-
-def _count_table(
-    found: Counts | None, screened: dict[int, float], log_prior: NDArray
-) -> xr.Dataset:
-    """With no counts sampled, Laplace's values give the probabilities."""
-    log_evidence, error = np.full((2, len(log_prior)), np.nan)
-    status = np.full(len(log_prior), "unreached")
-    log_evidence[list(screened)], status[list(screened)] = list(screened.values()), "screened"
-    if found:
-        sampled = list(found.log_evidence)
-        log_evidence[sampled], status[sampled] = list(found.log_evidence.values()), "sampled"
-        error[sampled] = [found.error[count] for count in sampled]
-    is_weighed = status == ("sampled" if found else "screened")
-    columns = {
-        "probability": softmax(np.where(is_weighed, log_evidence + log_prior, -np.inf)),
-        "log_evidence": log_evidence,
-        "log_evidence_se": error,
-        "prior": np.exp(log_prior - logsumexp(log_prior)),
-    }
-    return xr.Dataset(
-        {name: ("n_lines", values) for name, values in columns.items()},
-        coords={"n_lines": np.arange(len(log_prior)), "status": ("n_lines", status)},
-    )
-
-
-def _limit_messages(probability: NDArray, log_prior: NDArray) -> list[str]:
-    is_fixed = len(log_prior) > 1 and np.isfinite(log_prior).sum() == 1
-    if is_fixed or not probability[-1] > _NOTABLE:
-        return []
-    return [
-        f"The search stopped at max_lines={len(probability) - 1}, which has probability "
-        f"{probability[-1]:.2f}, so there may be more lines. Raise max_lines, analyse regions, "
-        'or, if lines are being split, try lineshape="shared" or solvent=.'
-    ]

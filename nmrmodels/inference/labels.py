@@ -95,8 +95,10 @@ def match_lines(frequency: NDArray, half_width: NDArray) -> NDArray:
 
     Sorting would shift every label whenever a faint line wanders past. Instead each draw is
     assigned to reference lines, which are then re-estimated robustly. The labels come out in
-    order of frequency.
+    order of frequency, or of width if that is all that differs.
     """
+    if not np.ptp(frequency):  # exponentials
+        return np.argsort(half_width, axis=1)
     ascending = np.sort(frequency, axis=1)
     if (ascending.max(axis=0)[:-1] < ascending.min(axis=0)[1:]).all():  # no two ever meet
         return np.argsort(frequency, axis=1)

@@ -14,6 +14,7 @@ from nmrmodels.inference.chains import Seed
 from nmrmodels.inference.density.graph import GraphFunction
 from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.models.spectrum import settled_of
+from nmrmodels.stack.marginal import StackMarginal
 
 _N_DRAWS = 200
 
@@ -63,7 +64,7 @@ def _structure(function: ModelFunction) -> list[tuple[str, str]]:
     ]
     for part in function.parts:
         prefix = f"{part.marginal.name}_" * (len(names) > 1)
-        rows += [(prefix + name, text) for name, text in part.marginal.description.assumptions()]
+        rows += [(prefix + name, text) for name, text in part.marginal.assumptions()]
     return rows
 
 
@@ -78,7 +79,8 @@ def prior_predictive(
     function, rng = ModelFunction(pm.modelcontext(model)), np.random.default_rng(random_seed)
     if len(function.parts) > 1:
         raise ValueError("FIDs can be drawn from a model with one marginal, and this has several")
-    marginal = function.parts[0].marginal
+    if isinstance(marginal := function.parts[0].marginal, StackMarginal):
+        raise ValueError("prior_predictive draws single FIDs, and not a series or a decay")
     _, shared, terms = function.parameters(function.draw_from_prior(draws, rng))
     values = [
         draw_fid(marginal.description, *pair, sigma, rng)

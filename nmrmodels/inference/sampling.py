@@ -7,6 +7,7 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
+from nmrmodels.core import parameters as slot
 from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.labels import relabel
@@ -22,6 +23,8 @@ from nmrmodels.results.tables import spread_evenly
 
 _MIN_PARTICLES = 250  # fewer give a poor estimate of the evidence, whatever draws are wanted
 _MOVES_BY_ROUND = (8, 16, 32, 64, 96)
+_ROUNDS_ON_A_RIDGE = 3  # later ones cost most, and gain little there
+_MINOR = 0.5  # of a rival's probability
 _EVIDENCE_ERROR = 0.06  # with four chains; a tenth of a unit changes no comparison
 
 
@@ -79,12 +82,16 @@ def sample(
     )
 
 
-def sample_posterior(target: Target, chains: Chains) -> Sampled:
+def sample_posterior(target: Target, chains: Chains, rival: float = -np.inf) -> Sampled:
+    """Far below a `rival` log evidence, a model matters little, and gets less work."""
     if not (size := target.structure.draws.shape[1]):  # nothing is left to sample
         points = np.zeros((chains.count, chains.draws, 0))
         return Sampled(target, points, target.log_density(points[:, 0]), 0.0)
-    reference = reference_for(Search(target, chains.rng).modes(), chains.rng)
-    for max_moves in _MOVES_BY_ROUND:
+    search = Search(target, chains.rng)
+    # A surplus exponential has one long ridge, on which more exploring only piles up modes.
+    is_decay = not target.structure.moves_terms[..., slot.FREQUENCY].any() and np.isfinite(rival)
+    reference = reference_for(search.modes(1) if is_decay else search.modes(), chains.rng)
+    for max_moves in _MOVES_BY_ROUND[: _ROUNDS_ON_A_RIDGE if is_decay else None]:
         runs = _run_chains(reference, max_moves, chains)
         points = np.array([run.points for run in runs])
         log_evidence = np.array([run.log_evidence for run in runs])
@@ -99,6 +106,9 @@ def sample_posterior(target: Target, chains: Chains) -> Sampled:
             and error < _EVIDENCE_ERROR * (4 / len(runs)) ** 0.5
             and has_mixed(target, points)
         ):
+            break
+        share = np.exp(min(log_evidence.max() - rival, 0))
+        if trusted and share < _MINOR and share * error < _EVIDENCE_ERROR:
             break
         reference = reference.refit(np.concatenate(points), chains.rng)
     points = target.labelled(

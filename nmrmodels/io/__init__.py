@@ -1,6 +1,7 @@
 """Reading FIDs from spectrometers' files."""
 
+from nmrmodels.io.decay import read_decay
 from nmrmodels.io.description import describe
 from nmrmodels.io.reading import read
 
-__all__ = ["describe", "read"]
+__all__ = ["describe", "read", "read_decay"]

@@ -29,25 +29,25 @@ _FEWEST_POINTS_OF_AN_AXIS = 16
 def read_text(path: Location, request: Request) -> Record:
     """Read a table; `dwell` and `time_unit` settle what its time column leaves open."""
     table = parse_table(read_lines(path))
-    columns = [_numbers(column) for column in table.columns]
+    columns = [as_numbers(column) for column in table.columns]
     if len(columns[0]) < MIN_POINTS:
         raise ValueError(f"the table has {len(columns[0])} rows; an FID needs {MIN_POINTS} or more")
-    names = _names(table)
-    roles = [_role(name) for name in names]
+    names = column_names(table)
+    roles = [role_of(name) for name in names]
     if "frequency" in roles:
         raise spectrum_error(f"it has the column {names[roles.index('frequency')]!r}")
     signal, others = _signal(columns, roles)
     axes = [i for i in others if roles[i] == "time"] or [i for i in others if roles[i] is None]
     if not axes:
         return Record(signal)
-    if len(axes) > 1 and _is_count(columns[axes[0]]):
+    if len(axes) > 1 and is_count(columns[axes[0]]):
         axes = axes[1:]
     axis = axes[0]
     unit = request.time_unit or time_column.named_unit(names[axis]) or _unit_in_title(table)
     return _with_times(Record(signal), columns[axis], table.columns[axis], unit, request.dwell)
 
 
-def _numbers(cells: list[str]) -> NDArray:
+def as_numbers(cells: list[str]) -> NDArray:
     spelt = [cell.lower().replace("d", "e").replace("+-", "-").replace("*", "") for cell in cells]
     is_complex = any(cell.rstrip(")").endswith(("i", "j")) for cell in spelt)
     numbers = np.empty(len(cells), complex)
@@ -64,18 +64,18 @@ def _numbers(cells: list[str]) -> NDArray:
     return numbers if is_complex else numbers.real
 
 
-def _names(table: Table) -> list[str]:
+def column_names(table: Table) -> list[str]:
     """Each column's name, from the last header line that names any, and a line of units."""
     rows = table.name_rows()
     # A title such as "1H, 500 MHz" or "sw 5000 Hz" has numbers in it, which names do not.
     rows = [row for row in rows if not any(re.search(r"(?<![\w.])\d", cell) for cell in row)]
-    named = [row for row in rows if any(map(_role, row))][-2:]
-    if len(named) == 2 and {"real", "imaginary"} <= set(map(_role, named[1])):
+    named = [row for row in rows if any(map(role_of, row))][-2:]
+    if len(named) == 2 and {"real", "imaginary"} <= set(map(role_of, named[1])):
         named = named[1:]
     return [" ".join(cells) for cells in zip(*named, strict=True)] or [""] * len(table.columns)
 
 
-def _role(name: str) -> str | None:
+def role_of(name: str) -> str | None:
     words = re.findall(r"[^\W\d_]+", name.lower())
     for role, pattern in _ROLE_WORDS.items():
         if any(re.fullmatch(pattern, word) for word in words):
@@ -122,7 +122,7 @@ def _is_axis(column: NDArray) -> bool:
     return len(column) >= _FEWEST_POINTS_OF_AN_AXIS and bool(is_even)
 
 
-def _is_count(column: NDArray) -> bool:
+def is_count(column: NDArray) -> bool:
     return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())
 
 
@@ -142,7 +142,7 @@ def _with_times(
         raise ValueError("the time column's values are too large or too small to be times")
     if unit is None and times[0] < -0.1 * times[-1]:
         raise spectrum_error("its axis starts far below zero", "if it is time, give time_unit")
-    if unit is None and dwell is not None and _is_count(times):
+    if unit is None and dwell is not None and is_count(times):
         return record
     grid = time_column.even_grid(times, printed)
     start, step = grid or (times[0], float(steps.min()))

@@ -14,7 +14,7 @@ from nmrmodels.fid import Window, to_ppm
 DATA, MODEL, PART, MUTED = "#444444", "#D55E00", "#0072B2", "#999999"
 BAND: dict[str, Any] = {"alpha": 0.3, "linewidth": 0}
 
-WIDE, SMALL = (7.0, 3.5), (4.5, 3.2)
+WIDE, TALL, SMALL = (7.0, 3.5), (7.0, 5.0), (4.5, 3.2)
 
 _UNITS = {
     "frequency": "Hz",

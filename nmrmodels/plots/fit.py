@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from nmrmodels.fid import Window, sweep, to_hertz
 from nmrmodels.plots import canvas
+from nmrmodels.plots.curves import draw_decay, draw_traces
 from nmrmodels.plots.fitted import FittedSpectrum, fitted_spectra
 from nmrmodels.plots.gaps import close_gaps
-from nmrmodels.results.layout import observed_fid, regions_of
+from nmrmodels.results.layout import is_decay, is_series, observed_fid, regions_of
 from nmrmodels.results.multiplets.table import multiplets as multiplets_of
 from nmrmodels.results.multiplets.table import without_traces
 
@@ -30,6 +31,7 @@ def plot_fit(
 
     Only fitted regions are drawn, each phased by its own lines. A solvent, baseline or offset is
     subtracted from the data, and samples missing from the FID are filled in from the model.
+    A series gives up to 12 of its traces, and a decay its curve with the band and the residual.
 
     Parameters
     ----------
@@ -41,6 +43,10 @@ def plot_fit(
     ax
         The axes to draw on; by default those of a new figure.
     """
+    if is_series(result):
+        return draw_traces(result, window, unit, ax)
+    if is_decay(result):
+        return draw_decay(result, ax)
     fid = observed_fid(result)
     spectra = fitted_spectra(result, sweep(fid) if window is None else to_hertz(window, fid, unit))
     hertz = _joined([spectrum.frequency for spectrum in spectra])

@@ -14,8 +14,8 @@ _NEGLIGIBLE = 0.005
 def plot_order(result: xr.DataTree, *, ax: Axes | None = None) -> Axes:
     """The probability of each number of lines, or of a solvent's numbers of terms.
 
-    A result of `find_resonances` gives bars over ``n_lines``, and one of `solvent_model` a map
-    over ``n_cos`` and ``n_sin``. Only the probable orders and their neighbours are shown.
+    A result of `find_resonances` or `find_exponentials` gives bars, and one of `solvent_model` a
+    map over ``n_cos`` and ``n_sin``. Only the probable orders and their neighbours are shown.
 
     Parameters
     ----------
@@ -29,7 +29,7 @@ def plot_order(result: xr.DataTree, *, ax: Axes | None = None) -> Axes:
     probability = result["order"].to_dataset()["probability"]
     ax = canvas.new_axes(ax, canvas.SMALL)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if "n_lines" in probability.dims:
+    if probability.ndim == 1:
         _draw_bars(ax, _relevant(probability, margin=2))
     else:
         _draw_map(ax, _relevant(probability, margin=1).transpose("n_sin", "n_cos"))
@@ -42,12 +42,12 @@ def _relevant(probability: xr.DataArray, margin: int) -> xr.DataArray:
 
 
 def _draw_bars(ax: Axes, probability: xr.DataArray) -> None:
-    bars = ax.bar(probability["n_lines"].values, probability.values, color=canvas.PART)
+    bars = ax.bar(probability[probability.dims[0]].values, probability.values, color=canvas.PART)
     if len(bars) <= 10:  # more numbers would overlap
         texts = [f"{value:.2f}" if value >= _NEGLIGIBLE else "" for value in probability.values]
         ax.bar_label(bars, texts, padding=2, fontsize="small")
     ax.set_ymargin(0.1)
-    canvas.label_axes(ax, "Number of lines", "Probability")
+    canvas.label_axes(ax, f"Number of {str(probability.dims[0])[2:]}", "Probability")
 
 
 def _draw_map(ax: Axes, probability: xr.DataArray) -> None:

@@ -1,17 +1,22 @@
 """The figure of a series."""
 
+from typing import Any
+
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from nmrmodels.plots import canvas
+from nmrmodels.plots.curves import draw_curves
+from nmrmodels.results.layout import is_series
 
 _MARKERS = "os^Dv"
 
 
 def plot_series(
-    table: pd.DataFrame,
+    table: pd.DataFrame | xr.DataTree,
     quantity: str = "amplitude",
     x: str | None = None,
     *,
@@ -25,7 +30,8 @@ def plot_series(
     Parameters
     ----------
     table
-        ``fit_series(...).table``, or some of its rows.
+        ``fit_series(...).table``, or some of its rows. The result of a `series_model` gives each
+        trace's own amplitudes, and the law with its 95% band.
     quantity
         A column that has an ``_sd`` column, such as ``"ppm"``, ``"linewidth"`` or ``"ratio"``.
     x
@@ -33,6 +39,8 @@ def plot_series(
     ax
         The axes to draw on; by default those of a new figure.
     """
+    if isinstance(table, xr.DataTree) and is_series(table):
+        return draw_curves(table, ax)
     _check(table, quantity, x)
     x = _coordinate(table) if x is None else x
     if quantity == "ratio":  # it belongs to the trace, and each line's row repeats it
@@ -61,7 +69,7 @@ def plot_series(
     return ax
 
 
-def _check(table: pd.DataFrame, quantity: str, x: str | None) -> None:
+def _check(table: Any, quantity: str, x: str | None) -> None:
     if not isinstance(table, pd.DataFrame) or not {"trace", "line"} <= set(table):
         raise TypeError("plot_series takes the table of a series: nm.fit_series(...).table")
     if table.empty:

@@ -14,10 +14,13 @@ from scipy import fft, stats
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.solvers.base import LinearFit
-from nmrmodels.results.layout import notes_of, observed_fid, warnings_of
+from nmrmodels.results.layout import is_decay, notes_of, observed, warnings_of
 from nmrmodels.results.tables import roaming_share
 
 FALSE_ALARM = 1e-4  # the chance that each test of adequacy fails a correct model
+_ADVICE = (
+    'Look at plot_fit; then try more lines, shape_error="auto", offset=True, noise= or a region.'
+)
 
 
 class FitWarning(UserWarning):
@@ -105,7 +108,11 @@ def announce(result: xr.DataTree) -> xr.DataTree:
 
 def _convergence(result: xr.DataTree) -> Iterator[str]:
     posterior = result["posterior"]
-    names = [name for name in ("frequency", "decay", "amplitude", "sigma") if name in posterior]
+    names = [
+        name for name in ("frequency", "decay", "rate", "amplitude", "sigma") if name in posterior
+    ]
+    if "coefficient" in posterior:  # which stands for a series' many amplitudes
+        names[names.index("amplitude")] = "coefficient"
     shape = -1, posterior.sizes["chain"], posterior.sizes["draw"]
     blocks = [posterior[name].transpose(..., "chain", "draw").values for name in names]
     r_hat, ess = mixing(np.concatenate([block.reshape(shape) for block in blocks if block.size]))
@@ -127,6 +134,7 @@ def _convergence(result: xr.DataTree) -> Iterator[str]:
 
 def _inadequacy(result: xr.DataTree) -> Iterator[str]:
     tests = {name: float(value) for name, value in result["adequacy"].data_vars.items()}
+    advice = result["adequacy"].attrs.get("advice", _ADVICE)
     level = f"The residual is {tests['variance_ratio'] ** 0.5:.3g} times the known noise level"
     if tests["p_under_fitted"] < FALSE_ALARM:
         yield f"{level}: the model under-fits. Add lines, or try another lineshape."
@@ -135,14 +143,15 @@ def _inadequacy(result: xr.DataTree) -> Iterator[str]:
     if tests["p_white"] < FALSE_ALARM:
         yield (
             f"The residual is not white noise (p = {tests['p_white']:.1g}): the model under-fits, "
-            "or the noise is filtered, and error bars may be too small. Look at plot_fit; then "
-            'try more lines, shape_error="auto", offset=True, noise= or a region.'
+            f"or the noise is filtered, and error bars may be too small. {advice}"
         )
 
 
 def _doubtful_lines(result: xr.DataTree) -> Iterator[str]:
+    if is_decay(result):
+        return
     posterior = result["posterior"].to_dataset()
-    roaming = posterior["line"].values[roaming_share(posterior, observed_fid(result)) > 0.1]
+    roaming = posterior["line"].values[roaming_share(posterior, observed(result)) > 0.1]
     if len(roaming):
         yield (
             f"The data do not pin down line {', '.join(map(str, roaming))}: in over a tenth of the "

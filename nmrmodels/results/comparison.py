@@ -9,8 +9,9 @@ from scipy.special import logsumexp, softmax
 
 from nmrmodels.core.noise import Noise
 from nmrmodels.results.layout import (
+    counted,
     marginals_of,
-    observed_fid,
+    observed,
     regions_of,
     settings_of,
     warnings_of,
@@ -65,7 +66,7 @@ def _difference(first: xr.DataTree, second: xr.DataTree) -> str | None:
         )
     for pair in zip(_fits(first), _fits(second), strict=True):
         a, b = map(settings_of, pair)
-        if not observed_fid(pair[0]).equals(observed_fid(pair[1])):
+        if not _unlabelled(pair[0]).equals(_unlabelled(pair[1])):
             return "the FIDs differ"
         if a.get("bins") != b.get("bins"):
             return "the regions differ"
@@ -76,6 +77,11 @@ def _difference(first: xr.DataTree, second: xr.DataTree) -> str | None:
         if a.get("bins") and len({(x.line_broadening, x.window) for x in map(Noise.of, pair)}) > 1:
             return "a region's bins are taken after the apodisation is undone, and that differs"
     return None
+
+
+def _unlabelled(result: xr.DataTree) -> xr.DataArray:
+    """Two laws of a series may take different axes."""
+    return observed(result).reset_coords(drop=True)
 
 
 def _improper_sigmas(result: xr.DataTree) -> list[bool | None]:
@@ -100,9 +106,13 @@ def _evidence(name: str, result: xr.DataTree) -> tuple[float, float]:
         total += logsumexp(estimates.values) - np.log(estimates.size)
         variance += estimates.attrs["standard_error"] ** 2
         if (
-            settings_of(part)["method"] == "find_resonances"
+            settings_of(part)["method"] in ("find_resonances", "find_exponentials")
             and "selected_n_lines" not in part.attrs
         ):
-            order = part["order"].to_dataset().sel(n_lines=part["posterior"].sizes["line"])
+            order = (
+                part["order"]
+                .to_dataset()
+                .sel({f"n_{counted(part)}s": part["posterior"].sizes[counted(part)]})
+            )
             total += float(np.log(order["prior"] / order["probability"]))
     return total, variance**0.5

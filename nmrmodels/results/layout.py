@@ -34,13 +34,14 @@ def new_result(
     groups = dict(groups)
     if fid is not None:
         attrs = {key: x for key, x in fid.attrs.items() if isinstance(x, str | int | float)}
-        observed = xr.DataArray(
+        kept = [x for x in ("trace", "x", "time") if x in fid.coords and fid[x].ndim]
+        data = xr.DataArray(
             to_channels(fid.values),
-            dims=("time", "channel"),
-            coords={"time": fid["time"].variable, **CHANNEL},
+            dims=(*fid.dims, "channel"),
+            coords={**{name: fid[name].variable for name in kept}, **CHANNEL},
             attrs={key: int(x) if isinstance(x, bool) else x for key, x in attrs.items()},
         )
-        groups["observed_data"] = xr.Dataset({"fid": observed})
+        groups["observed_data"] = xr.Dataset({"fid" if "time" in fid.dims else "values": data})
     result = xr.DataTree.from_dict(groups)
     result.attrs.update(
         format_version=FORMAT_VERSION,
@@ -115,17 +116,41 @@ def warnings_of(result: xr.DataTree) -> list[str]:
     return json.loads(checked(result).attrs["warnings"])
 
 
-def observed_fid(result: xr.DataTree) -> xr.DataArray:
-    """The FID that was analysed."""
+def is_series(result: xr.DataTree) -> bool:
+    return settings_of(result).get("model") == "series"
+
+
+def is_decay(result: xr.DataTree) -> bool:
+    return settings_of(result).get("model") == "exponentials"
+
+
+def counted(result: xr.DataTree) -> str:
+    """The dimension whose size a search infers."""
+    return "term" if is_decay(result) else "line"
+
+
+def observed(result: xr.DataTree) -> xr.DataArray:
+    """The FID, series or decay that was analysed."""
     if names := list(marginals_of(result)):
         raise ValueError(f'this works on one FID at a time, such as result["marginals/{names[0]}"]')
-    holder = result if "observed_data" in result.children else result.root
-    observed = holder["observed_data"].to_dataset()["fid"]
-    values = from_channels(observed)
-    time = {"time": ("time", observed["time"].values, {"units": "s"})}
-    return xr.DataArray(
-        values if values.imag.any() else values.real, time, "time", "fid", observed.attrs
+    holder, name = (
+        result if "observed_data" in result.children else result.root,
+        "values" if is_decay(result) else "fid",
     )
+    stored = holder["observed_data"].to_dataset()[name]
+    values = from_channels(stored)
+    data = stored.isel(channel=0, drop=True).copy(data=values if values.imag.any() else values.real)
+    return (
+        data
+        if is_decay(result)
+        else data.assign_coords(time=("time", data["time"].values, {"units": "s"}))
+    )
+
+
+def observed_fid(result: xr.DataTree) -> xr.DataArray:
+    if is_series(result) or is_decay(result):
+        raise ValueError("this works on the result of a single FID, and not of a series or a decay")
+    return observed(result)
 
 
 def regions_of(result: xr.DataTree) -> list[xr.DataTree]:
@@ -139,16 +164,16 @@ def regions_of(result: xr.DataTree) -> list[xr.DataTree]:
 def orders_of(result: xr.DataTree) -> dict[int, tuple[xr.Dataset, float]]:
     """Each stored line count's posterior and its share of their probability."""
     groups = [name for name in result.children if name.split("_n")[0] == "posterior"]
-    posteriors = {result[name].sizes["line"]: result[name].to_dataset() for name in groups}
+    posteriors = {result[name].sizes[counted(result)]: result[name].to_dataset() for name in groups}
     if len(posteriors) == 1:
         return {count: (posterior, 1.0) for count, posterior in posteriors.items()}
-    probability = result["order"].to_dataset()["probability"].sel(n_lines=list(posteriors))
+    probability = result["order"].to_dataset()["probability"].loc[list(posteriors)]
     shares = (probability / probability.sum()).values
     return {m: (posteriors[m], float(share)) for m, share in zip(posteriors, shares, strict=True)}
 
 
 def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
-    """The result of `find_resonances` for one probable number of lines.
+    """The result of `find_resonances` or `find_exponentials` for one probable count.
 
     Everything that takes a result then works with that number alone.
     """
@@ -158,15 +183,17 @@ def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
         return _selection(result, _draws_with(result, n_lines), n_lines)
     stored = sorted(orders_of(result))
     if n_lines not in stored:
+        model = "exponentials_model(values, x, " if is_decay(result) else "lines_model(fid, "
         raise ValueError(
-            f"this result holds draws for {', '.join(map(str, stored))} lines, not {n_lines}. "
-            f"For an improbable count, use nm.sample(nm.lines_model(fid, {n_lines}))"
+            f"this result holds draws for {', '.join(map(str, stored))} {counted(result)}s, not "
+            f"{n_lines}. For an improbable count, use nm.sample(nm.{model}{n_lines}))"
         )
-    shown = result["posterior"].sizes["line"]
+    shown = result["posterior"].sizes[counted(result)]
     suffix = "" if n_lines == shown else f"_n{n_lines}"
     groups = {
         name: result[name + suffix].to_dataset()
-        for name in ("posterior", "signal", "sample_stats", "adequacy")
+        for name in ("posterior", "signal", "sample_stats", "adequacy", "traces")
+        if name in result.children
     }
     return _selection(result, groups, n_lines)
 

@@ -9,7 +9,15 @@ from numpy.typing import NDArray
 
 from nmrmodels.core.columns.solvent import solvent_basis
 from nmrmodels.core.observation import from_bins, sum_sinusoids
-from nmrmodels.results.layout import from_channels, observed_fid, regions_of
+from nmrmodels.results.layout import (
+    from_channels,
+    is_decay,
+    is_series,
+    observed,
+    observed_fid,
+    regions_of,
+)
+from nmrmodels.results.stacks import decay_draws
 from nmrmodels.results.tables import spread_evenly
 
 PARTS = ("lines", "shape_error", "solvent", "offset", "baseline", "basis")
@@ -27,6 +35,9 @@ def predict(
 ) -> xr.DataArray:
     """The noise-free model FID: its posterior mean over ``time``, complex if the FID is.
 
+    A decay gives its curve over ``x``. A series gives one typical draw's traces, whose
+    ``"baseline"`` includes any shape error.
+
     Parameters
     ----------
     parts
@@ -42,6 +53,8 @@ def predict(
     parts = [parts] if isinstance(parts, str) else list(parts)
     if unknown := [part for part in parts if part not in PARTS]:
         raise ValueError(f"unknown part {unknown[0]!r}; the parts are {', '.join(PARTS)}")
+    if is_series(result) or is_decay(result):
+        return _predict_stack(result, parts, lines, draws)
     fid, labels = observed_fid(result), result["posterior"].coords["line"].values.tolist()
     if unknown := [label for label in ([] if lines is None else lines) if label not in labels]:
         raise ValueError(f"there is no line {unknown[0]!r}; the lines are {labels}")
@@ -69,6 +82,28 @@ def predict(
     if draws is None:
         return fid.copy(data=total[0])
     return fid.expand_dims(draw=np.arange(draws)).copy(data=total)
+
+
+def _predict_stack(
+    result: xr.DataTree, parts: list[str], lines: Any, draws: int | None
+) -> xr.DataArray:
+    data, posterior = observed(result), result["posterior"]
+    if lines is not None or (draws is not None and is_series(result)):
+        raise ValueError(
+            "a series or decay is predicted with all its lines, and a series without draws"
+        )
+    if is_series(result):
+        stored = [
+            from_channels(x) * (name in parts) for name, x in result["signal"].data_vars.items()
+        ]
+        return data.copy(data=np.sum(stored, axis=0))
+    index = spread_evenly(posterior["sigma"].size, draws or _DRAWS_IN_A_MEAN)
+    values = decay_draws(result, data["x"].values, index).assign_coords(data.coords)
+    if "phase" in posterior:
+        values = values * xr.DataArray(
+            np.exp(1j * posterior["phase"].values.ravel()[index]), dims="draw"
+        )
+    return values.mean("draw") if draws is None else values
 
 
 def model_fids(

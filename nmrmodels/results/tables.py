@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 from nmrmodels.fid import Window, to_hertz, to_ppm
 from nmrmodels.results.layout import (
     checked,
+    is_decay,
+    is_series,
     is_whole_spectrum,
     marginals_of,
     notes_of,
-    observed_fid,
+    observed,
     orders_of,
     regions_of,
     warnings_of,
 )
+from nmrmodels.results.stacks import terms_table, units_of, with_rates
 
 
 def summary(result: xr.DataTree) -> pd.DataFrame:
@@ -29,17 +32,25 @@ def summary(result: xr.DataTree) -> pd.DataFrame:
     line's own at t = 0), and where the model has them ``gaussian``, ``J`` and ``shares_phase``.
     A whole spectrum's lines have a ``probability`` of existing, and no amplitude where they do not.
     A line that is not at one place in all draws has medians instead, and large deviations.
+    A series has the amplitudes of its strongest trace, and ``rate`` with ``T1``, ``T2`` or ``D``.
+    A decay has a row for each term, with ``rate``, ``T`` and ``amplitude``. Time constants are
+    medians, and ``attrs["units"]`` has the units.
     With several marginals the index also names each line's. The result's warnings and notes are
     in the table's ``attrs``.
     """
     tables = {name: summary(part) for name, part in marginals_of(result).items()}
-    table = pd.concat(tables, names=["marginal"]) if tables else _lines_table(result)
+    if tables:
+        table = pd.concat(tables, names=["marginal"])
+    else:
+        table = terms_table(result) if is_decay(result) else _lines_table(result)
     table.attrs = {"warnings": warnings_of(result), "notes": notes_of(result)}
+    if is_series(result) or is_decay(result):
+        table.attrs["units"] = {name: x for name, x in units_of(result).items() if name in table}
     return table
 
 
 def _lines_table(result: xr.DataTree) -> pd.DataFrame:
-    posterior, fid = checked(result)["posterior"].to_dataset(), observed_fid(result)
+    posterior, fid = strongest_trace(checked(result)["posterior"].to_dataset()), observed(result)
     draws = {name: line_draws(posterior, name) for name in ("frequency", "decay", "amplitude")}
     frequency = draws["frequency"]
     columns = {
@@ -61,7 +72,7 @@ def _lines_table(result: xr.DataTree) -> pd.DataFrame:
         table["shares_phase"] = flat(posterior["shares_phase"]).mean(axis=0)
     if is_whole_spectrum(result):
         table["probability"] = flat(posterior["exists"]).mean(axis=0)
-    return table.sort_values("frequency")
+    return (with_rates(table, result) if is_series(result) else table).sort_values("frequency")
 
 
 def integrate(result: xr.DataTree, window: Window, unit: str = "Hz") -> xr.DataArray:
@@ -69,17 +80,35 @@ def integrate(result: xr.DataTree, window: Window, unit: str = "Hz") -> xr.DataA
 
     The draws of `find_resonances` are mixed over its probable numbers of lines. Areas from one
     result share their draws, so their ratio has the right error bar. A multiplet counts whole
-    if its centre is in the window.
+    if its centre is in the window. A series gives areas by ``trace`` too.
     """
-    low, high = to_hertz(window, observed_fid(result), unit)
+    low, high = to_hertz(window, _spectral(result), unit)
 
     def inside(posterior: xr.Dataset) -> NDArray:
         frequency = line_draws(posterior, "frequency")
-        return line_draws(posterior, "amplitude") * ((low <= frequency) & (frequency < high))
+        return (
+            line_draws(posterior, "amplitude").T * ((low <= frequency) & (frequency < high)).T
+        ).T
 
-    coords = [(dim, result["posterior"].coords[dim].values) for dim in ("chain", "draw")]
+    dims = ["chain", "draw", *["trace"] * is_series(result)]
+    coords = [(dim, result["posterior"].coords[dim].values) for dim in dims]
     total = np.hstack(mixed_counts(result, inside)).sum(axis=1)
-    return xr.DataArray(total.reshape(len(coords[0][1]), -1), coords, name="area")
+    return xr.DataArray(total.reshape([len(labels) for _, labels in coords]), coords, name="area")
+
+
+def _spectral(result: xr.DataTree) -> xr.DataArray:
+    if is_decay(result):
+        raise ValueError("a decay has no spectrum to integrate")
+    return observed(result)
+
+
+def strongest_trace(posterior: xr.Dataset) -> xr.Dataset:
+    """A series' posterior, as if it were that of its most upright trace alone."""
+    if "amplitude" not in posterior or "trace" not in posterior["amplitude"].dims:
+        return posterior
+    return posterior.isel(
+        trace=int(posterior["amplitude"].sum(["chain", "draw", "line"]).argmax("trace"))
+    )
 
 
 def mixed_counts(result: xr.DataTree, read: Callable[[xr.Dataset], NDArray]) -> list[NDArray]:

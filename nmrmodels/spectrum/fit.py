@@ -15,7 +15,7 @@ FREE_PHASE_PROBABILITY = 0.01  # of a line that overlaps no stronger ordinary on
 LOG_RANGE = np.log(1e6)  # amplitudes are log-uniform, over what a receiver can digitise
 _NARROW_SD, _BROAD_FREEDOM = 0.5, 2.0  # of log width: normal below the typical, Student's t above
 _MULTIPLET = 15.0  # typical half-widths, which is about one coupling
-_HOSTING = 0.08  # the overlap, at 3.4 full widths, within which a line sits on a stronger one
+HOSTING = 0.08  # the overlap, at 3.4 full widths, within which a line sits on a stronger one
 _UNSEEN_INVERTED = 0.1  # lines: the prior count of the rarer sign, to which the strong ones add
 _TOWERING, _MOST_SOLVENTS = 5.0, 5  # times as strong as the line that follows so many others
 _CLEAR = 0.002  # the overlap of two like lines that are 22 full widths apart
@@ -137,7 +137,7 @@ class Fit:
         if not len(self):
             return np.zeros(len(poles))
         overlaps = self.bins.overlaps(poles, self.poles)
-        is_host = (overlaps > _HOSTING) & (self.strengths > strengths[:, None]) & ~self.is_free
+        is_host = (overlaps > HOSTING) & (self.strengths > strengths[:, None]) & ~self.is_free
         host = np.argmax(is_host * overlaps * self.strengths, axis=1)
         return np.sign(self.phased.real[host]) * is_host.any(axis=1)
 

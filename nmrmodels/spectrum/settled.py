@@ -21,7 +21,7 @@ MOST_LINES = 1500  # the equations' memory grows with the square of this
 FEWEST_POINTS = 256  # with fewer, the sweep's edges are shorter than their polynomials
 
 # Sampling every count would take too long for a spectrum that is two of: ¹H, strong and crowded.
-_STRONG = 300.0  # a signal-to-noise ratio at which a real peak is no Lorentzian
+_STRONG = 100.0  # a signal-to-noise ratio at which a real peak is no Lorentzian
 _NOISELESS = 1e8  # one that no receiver reaches, and that would leave the products no digits
 _MANY = 12  # peaks
 _PROTON_CARRIERS = (3.0, 8.0)  # ppm, which mark an unlabelled spectrum as ¹H

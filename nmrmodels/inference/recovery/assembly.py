@@ -18,10 +18,12 @@ from nmrmodels.inference.recovery.limits import at_limits, solvent_at_limit
 from nmrmodels.inference.recovery.posterior import PosteriorGroup
 from nmrmodels.inference.recovery.signal import by_block, signal_group
 from nmrmodels.inference.recovery.signs import unwrapped
+from nmrmodels.inference.recovery.stacks import describe_stack
 from nmrmodels.results.checks import adequacy, announce, review
 from nmrmodels.results.layout import join_marginals, new_result
 from nmrmodels.results.solvent import solvent_amplitude
 from nmrmodels.results.tables import flat, spread_evenly
+from nmrmodels.stack.solver import StackFit
 
 _CANDIDATES = 32  # draws, of which the most probable has its residual tested
 
@@ -136,6 +138,13 @@ def _describe_part(
     )
     by_chain = chains.map(lambda job: part.solver.draw(*job), jobs, "Amplitudes")
     drawn = Draws(*map(np.concatenate, zip(*by_chain, strict=True)))
+    is_sigma_fixed = not (
+        description.integrate_sigma
+        or len(target.structure.movers_of([part.shared.start + slot.SIGMA]))
+    )
+    if isinstance(fit, StackFit):
+        drawn = fit.as_draw() if best else drawn
+        return Recovered(*describe_stack(target, part, points, shape, drawn, fit, is_sigma_fixed))
     if best:
         drawn.coefficients[0] = fit.coefficients
         if description.integrate_sigma:
@@ -176,10 +185,6 @@ def _describe_part(
         posterior.add("solvent_amplitude", solvent_amplitude(signal, description.observation.time))
         messages += solvent_at_limit(table)
     messages += at_limits(target.structure, part, points, labels[line_of_term])
-    is_sigma_fixed = not (
-        description.integrate_sigma
-        or len(target.structure.movers_of([part.shared.start + slot.SIGMA]))
-    )
     groups = {
         "posterior": posterior.dataset,
         "signal": signal,

@@ -14,18 +14,15 @@ from nmrmodels.priors import BETA_RANGE
 _NARROW = 0.03  # of a prior's range; a wider posterior is not pressed, only uninformed
 _PRESSED = 1.25  # sd from a bound: the mean is 1 sd from it if the density falls exponentially
 _FAR_OUT = 5.0  # of the prior's sd
+_LOOSE = 10.0  # the ratio of the ends of a rate's 95% interval
 _BINDING = 0.05  # the probability of the highest order, above which more might be needed
 
 
 def at_limits(structure: Structure, part: Part, points: NDArray, labels: NDArray) -> Iterator[str]:
     """Messages about one marginal's draws; `labels` names the line of each of its terms."""
     (shared, terms), size = part.of(*structure.model.parameters(points)[1:]), points.shape[1]
-    is_beta_free = structure.moves_terms[..., slot.BETA].any()
-    if is_beta_free and (np.median(terms[..., slot.BETA], axis=0) < 2 * BETA_RANGE[0]).any():
-        yield (
-            "The data seem to have no noise, so the error bars and the number of lines reflect "
-            "rounding alone. Add noise to simulated data."
-        )
+    if messages := list(lacks_noise(structure, terms)):
+        yield from messages
         return
     lines = [x for x in structure.lines(size) if 0 <= x.terms[0] - part.terms.start < len(labels)]
     at_edge = [x for x in lines if _presses(structure, points, x, x.position, slot.FREQUENCY)]
@@ -53,6 +50,26 @@ def at_limits(structure: Structure, part: Part, points: NDArray, labels: NDArray
         yield (
             f"The marginal enters the model {part.weight:.3g} times. That tempers the nonlinear "
             "parameters, but not the amplitudes and σ that are drawn given them."
+        )
+
+
+def lacks_noise(structure: Structure, terms: NDArray) -> Iterator[str]:
+    is_beta_free = structure.moves_terms[..., slot.BETA].any()
+    if is_beta_free and (np.median(terms[..., slot.BETA], axis=0) < 2 * BETA_RANGE[0]).any():
+        yield (
+            "The data seem to have no noise, so the error bars and the number of lines reflect "
+            "rounding alone. Add noise to simulated data."
+        )
+
+
+def loose_rates(rates: NDArray, labels: NDArray, what: str) -> Iterator[str]:
+    """From draws over (draw, label)."""
+    low, high = np.quantile(rates, [0.025, 0.975], axis=0)
+    if len(loose := labels[(high > _LOOSE * low) & (low >= 0)]):
+        yield (
+            f"The data do not pin down the rate of {what} {', '.join(map(str, loose))}, so its "
+            "prior sets its error bar: it is too faint, or too slow or fast for this x. Quote a "
+            "bound from its draws."
         )
 
 

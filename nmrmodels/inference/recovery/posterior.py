@@ -24,7 +24,7 @@ class PosteriorGroup:
         phases = part.of(*target.model.parameters(target.structure.draws[:64])[1:])[1][
             ..., slot.PHASE
         ]
-        self._has_twins = bool(phases.size and abs(np.exp(1j * phases).mean()) < _UNKNOWN_PHASE)
+        self.has_twins = bool(phases.size and abs(np.exp(1j * phases).mean()) < _UNKNOWN_PHASE)
         self.dataset = xr.Dataset(
             coords={"chain": range(shape[0]), "draw": range(shape[1]), "line": labels}
         )
@@ -48,6 +48,10 @@ class PosteriorGroup:
             self.dataset = self.dataset.rename_vars({name: f"model_{name}"})
         self._set(name, values, dims)
 
+    def replace(self, name: str, values: NDArray) -> None:
+        """A scalar variable of the model, by draws that stand for the same signal."""
+        self._set(name, values, ())
+
     def add_lines(self, terms: NDArray, coefficients: NDArray, line_of_term: NDArray) -> list[str]:
         members = np.eye(self.dataset.sizes["line"])[line_of_term]
         first = members.argmax(axis=0) if members.size else np.zeros(0, int)
@@ -62,14 +66,14 @@ class PosteriorGroup:
         amplitude = np.where(tied, factor.real, np.abs(factor)) * (weights @ members)
         phase = lead[..., slot.PHASE] + 2 * np.pi * frequency * lead[..., slot.DELAY]
         phase += np.where(tied, 0, np.angle(factor))
-        twins = self._has_twins
+        twins = self.has_twins
         settled = Settled(amplitude, unwrapped(phase), np.zeros(len(phase), bool), False)
         if not self._description.positive:  # else no sign is in doubt
             settled = settle(amplitude, phase, tied, lead[..., slot.DELAY], twins)
 
         for name, values in self._own.items():
             if twins and values.ndim == 1 and _same(values, terms[..., slot.PHASE]):
-                self._set(name, unwrapped(values + np.pi * settled.turned), ())
+                self.replace(name, unwrapped(values + np.pi * settled.turned))
         self.add("frequency", frequency, "line")
         self.add("decay", lead[..., slot.DECAY] + self._description.noise.added_decay, "line")
         if self._description.lines.gaussian:

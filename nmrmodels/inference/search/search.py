@@ -90,7 +90,7 @@ class Search:
             return None
         return np.delete(mode.point, np.append(self._switches, self._sizes))
 
-    def modes(self) -> list[Mode]:
+    def modes(self, most_explored: int = _MOST_EXPLORED) -> list[Mode]:
         """All that hold the posterior's mass, best first."""
         mode = self.best()
         modes, explored = self.contenders([mode, *solvent_modes(mode, self.rng)]), set[Mode]()
@@ -100,7 +100,7 @@ class Search:
             if x not in explored and self.merit(x) > self.merit(modes[0]) - NEGLIGIBLE / 2
         ]:
             found = swapped(waiting[0]) + exchanged(waiting[0])
-            if len(explored) < _MOST_EXPLORED:
+            if len(explored) < most_explored:
                 found += self.neighbours(waiting[0])
             explored.add(waiting[0])
             modes = self.contenders(modes + found)

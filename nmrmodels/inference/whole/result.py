@@ -5,6 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from nmrmodels.core.noise import Noise
 from nmrmodels.core.observation import sum_sinusoids
@@ -18,7 +19,7 @@ from nmrmodels.results.tables import spread_evenly
 from nmrmodels.spectrum.bins import to_samples, to_spectrum
 from nmrmodels.spectrum.density import Draws
 from nmrmodels.spectrum.equations import Columns
-from nmrmodels.spectrum.fit import Fit
+from nmrmodels.spectrum.fit import HOSTING, Fit
 from nmrmodels.spectrum.gaussian import log_volume
 from nmrmodels.spectrum.odds import RATE
 from nmrmodels.spectrum.settled import Settled
@@ -98,7 +99,11 @@ def _posterior(
     fit: Fit, draws: Draws, unit: float, sigma: NDArray, noise: Noise, shape: tuple
 ) -> xr.Dataset:
     poles, phased, exists, is_free = draws.poles, draws.amplitudes, draws.exists, fit.is_free
-    amplitude = unit * np.where(is_free, np.abs(phased), phased.real)
+    # Free lines that overlap may partly cancel, so each counts along the direction of their sum.
+    is_joined = (fit.bins.overlaps(fit.poles, fit.poles) > HOSTING) & is_free & is_free[:, None]
+    peaks = connected_components(is_joined)[1]
+    sums = phased @ (peaks[:, None] == peaks)
+    amplitude = unit * (phased * np.where(is_free, np.exp(-1j * np.angle(sums)), 1)).real
     # Most signals are to be upright, even beside a large inverted solvent.
     votes = np.sign(fit.phased.real) * np.sqrt(fit.strengths)
     turn = np.pi * (votes @ ~is_free < 0)

@@ -107,6 +107,7 @@ def multiplets(
     table = table[[*names, "ppm_low", "ppm_high"]].rename_axis("multiplet")
     table.attrs = {key: fid.attrs[key] for key in ("nucleus", "mhz") if key in fid.attrs}
     table.attrs |= {"warnings": warnings_of(result), "notes": notes_of(result)}
+    table.attrs["spans"] = spans.tolist()  # of the outermost lines, in Hz
     table.attrs["is_relative"] = relative_to is not None
     return table
 

@@ -1,0 +1,61 @@
+"""The tables and the model values of series and of decays."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from nmrmodels.results.layout import observed, settings_of
+
+_RATE_NAMES = ("rate", "T1", "T2", "D")
+
+
+def with_rates(table: pd.DataFrame, result: xr.DataTree) -> pd.DataFrame:
+    """A series' table of lines, with its rates and time constants."""
+    for name in _RATE_NAMES:
+        if (draws := result["posterior"].get(name)) is not None and draws.dims[2:] == ("line",):
+            table = table.join(_estimates(name, draws))
+    return table
+
+
+def terms_table(result: xr.DataTree) -> pd.DataFrame:
+    posterior = result["posterior"].to_dataset()
+    columns = {
+        "rate": posterior["rate"],
+        "T": 1 / posterior["rate"],
+        "amplitude": posterior["amplitude"],
+    }
+    if not posterior.sizes["term"]:
+        return pd.DataFrame(
+            columns=[f"{x}{end}" for x in columns for end in ("", "_sd")]
+        ).rename_axis("term")
+    columns = dict(zip(columns, xr.broadcast(*columns.values()), strict=True))
+    return pd.concat([_estimates(*pair) for pair in columns.items()], axis=1)
+
+
+def units_of(result: xr.DataTree) -> dict[str, str]:
+    """Of the rates and time constants; empty where x has none."""
+    unit = settings_of(result)["x_units"]
+    inverse = "m^2/s" if unit == "s/m^2" else f"1/{unit}" * (unit not in ("", "1"))
+    return {"rate": inverse, "D": inverse} | dict.fromkeys(["T", "T1", "T2"], unit * (unit != "1"))
+
+
+def decay_draws(result: xr.DataTree, x: NDArray, index: NDArray) -> xr.DataArray:
+    """Some draws of the model at `x`, without the phase of complex data."""
+    posterior = result["posterior"].to_dataset().stack(sample=("chain", "draw")).isel(sample=index)
+    posterior = posterior.drop_vars(["sample", "chain", "draw"])
+    values = xr.dot(
+        posterior["amplitude"], np.exp(-posterior["rate"] * xr.DataArray(x, dims="x")), dim="term"
+    )
+    values = (values + posterior.get("constant", 0)).rename(sample="draw")
+    return values.transpose("draw", *observed(result).dims)
+
+
+def _estimates(name: str, draws: xr.DataArray) -> pd.DataFrame:
+    """A time constant has no mean where its rate may be 0, so quantiles stand in for all."""
+    if name.startswith("T"):
+        low, middle, high = draws.quantile([0.1587, 0.5, 0.8413], ["chain", "draw"])
+        centre, spread = middle, (high - low) / 2
+    else:
+        centre, spread = draws.mean(["chain", "draw"]), draws.std(["chain", "draw"])
+    return pd.DataFrame({name: centre.to_series(), f"{name}_sd": spread.to_series()})

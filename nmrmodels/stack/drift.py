@@ -1,0 +1,157 @@
+"""Each trace's own small shift, phase and change of width.
+
+A first fit measures them, and the traces are turned back by the first two, which leaves their
+noise as it is. What is left of the drift enters linearly, about that fit, and is integrated out.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.core.first_fit import Peaks, widths
+
+_MOST_PEAKS = 24  # the strongest say all that there is to know
+_REACH, _REACH_IN_WIDTHS = 5.0, 3.0  # the largest shift looked for, in Hz and half-widths
+_SCAN_POINTS, _STEPS = 41, 3
+_SEEN = 25.0  # in log likelihood: a trace with less signal shows no shift
+_ANY_PHASE = 0.5  # radians, as a prior's sd; a phase is known only to within π
+_SIZES = np.append(0, np.geomspace(1e-4, 1, 33))  # tried for each sd, over the largest
+_DECISIVE = 5.0  # in log likelihood, by which a kind of drift must win in order to be included
+_IS_TURNED = np.array([1, 1, 0])
+
+Whiten = Callable[[NDArray], NDArray]
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """Kinds are shift (Hz), phase and decay (1/s). `signals` are the first fits, turned back."""
+
+    time: NDArray
+    sds: NDArray
+    estimates: NDArray  # over (trace, kind)
+    signals: NDArray
+
+    def turns(self, values: NDArray) -> NDArray:
+        return _turns(self.time, values)
+
+    def columns(self, whiten: Whiten) -> NDArray:
+        """The signals' derivatives, over (trace, kind, coordinate)."""
+        return _slopes(self.time, self.signals, whiten)
+
+
+def measure_drift(
+    time: NDArray,
+    values: NDArray,
+    reference: NDArray,
+    peaks: Peaks,
+    whiten: Whiten,
+    sds: NDArray | None,
+    is_centred: bool,
+) -> Drift | None:
+    """For traces in units of σ, against the `peaks` of a `reference`. Unknown `sds` are estimated.
+
+    None if there are no peaks, or no sign of drift. If it `is_centred`, the drift is from the
+    traces' mean, and otherwise from the reference.
+    """
+    poles = peaks.poles[np.argsort(-peaks.strengths)[:_MOST_PEAKS]]
+    if not len(poles):
+        return None
+    lines = np.exp(np.outer(poles, time))
+    lines *= np.exp(1j * np.angle(_amplitudes(whiten(lines), whiten(reference[None])))).T
+    half_width = np.median(widths(poles, np.ptp(time))) / (2 * np.pi)
+    widest = np.array(
+        [max(_REACH, _REACH_IN_WIDTHS * half_width), _ANY_PHASE, 2 * np.pi * half_width]
+    )
+    estimates = _scanned(time, values, lines, whiten, widest[0])
+
+    def refined(estimates: NDArray, mean: NDArray, sds: NDArray) -> tuple[NDArray, ...]:
+        for _ in range(_STEPS):
+            information, pull, signals = _linearised(time, values, lines, whiten, estimates)
+            pull = pull + (information @ (estimates - mean)[..., None])[..., 0]
+            estimates = (mean + _posterior(information, pull, sds)[0]) * _IS_TURNED
+        return estimates, information, pull, signals
+
+    estimates, information, pull, _ = refined(estimates, np.zeros(3), widest)
+    if sds is None:
+        sds = _likeliest(lambda x: _with_mean(information, pull, x, is_centred)[1], widest)
+    if not sds.any():
+        return None
+    mean = _with_mean(information, pull, sds, is_centred)[0]
+    estimates, _, _, signals = refined(estimates, mean, sds)
+    return Drift(time, sds, (estimates - mean) * _IS_TURNED, signals * _turns(time, mean))
+
+
+def _likeliest(evidence: Callable[[NDArray], float], widest: NDArray) -> NDArray:
+    """Each kind's sd in turn, twice over; 0 unless the data call for it."""
+    sds = widest.copy()
+    for kind in [*range(len(sds))] * 2:
+        tried = np.tile(sds, (len(_SIZES), 1))
+        tried[:, kind] = widest[kind] * _SIZES
+        sds = tried[np.argmax([evidence(x) - _DECISIVE * (x[kind] > 0) for x in tried])]
+    return sds
+
+
+def _turns(time: NDArray, drifts: NDArray) -> NDArray:
+    return np.exp(1j * (2 * np.pi * drifts[..., :1] * time + drifts[..., 1:2]))
+
+
+def _slopes(time: NDArray, signals: NDArray, whiten: Whiten) -> NDArray:
+    timed = whiten(time * signals)
+    return np.stack([2j * np.pi * timed, 1j * whiten(signals), -timed], axis=1)
+
+
+def _amplitudes(lines: NDArray, values: NDArray) -> NDArray:
+    """By least squares, over (trace, line)."""
+    return np.linalg.lstsq(lines.conj() @ lines.T, lines.conj() @ values.T)[0].T
+
+
+def _scanned(
+    time: NDArray, values: NDArray, lines: NDArray, whiten: Whiten, reach: float
+) -> NDArray:
+    """The shifts at which the lines explain most, and the phases that make amplitudes real."""
+    shifts, white = np.linspace(-reach, reach, _SCAN_POINTS), whiten(values)
+    gains, phases = np.zeros((2, len(shifts), len(values)))
+    for index, shift in enumerate(shifts):
+        moved = whiten(lines * np.exp(2j * np.pi * shift * time))
+        amplitudes, pulls = _amplitudes(moved, white), white @ moved.conj().T
+        gains[index] = np.vecdot(amplitudes, pulls).real / 2 - len(lines)
+        phases[index] = np.angle((amplitudes * pulls).sum(axis=1)) / 2
+    best = gains.argmax(axis=0)
+    found = np.column_stack([shifts[best], phases[best, np.arange(len(values))], 0 * best])
+    return found * (gains.max(axis=0) > _SEEN)[:, None]
+
+
+def _linearised(
+    time: NDArray, values: NDArray, lines: NDArray, whiten: Whiten, estimates: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Each trace's information and pull on its drift, with real amplitudes free; and its fit."""
+    white, columns = whiten(values / _turns(time, estimates)), whiten(lines)
+    white, columns = (np.ascontiguousarray(x).view(float) for x in (white, columns))
+    signals = (amplitudes := _amplitudes(columns, white)) @ lines
+    slopes = np.ascontiguousarray(_slopes(time, signals, whiten)).view(float)
+    flat = slopes.reshape(-1, slopes.shape[2])
+    flat -= _amplitudes(columns, flat) @ columns
+    return slopes @ slopes.mT, np.vecdot(slopes, (white - amplitudes @ columns)[:, None]), signals
+
+
+def _posterior(information: NDArray, pull: NDArray, sds: NDArray) -> tuple[NDArray, NDArray, float]:
+    """Each trace's mean and covariance under a normal prior about 0, and the log determinant."""
+    precision = np.eye(3) + information * np.outer(sds, sds)
+    covariance = np.linalg.inv(precision) * np.outer(sds, sds)
+    return (covariance @ pull[..., None])[..., 0], covariance, np.linalg.slogdet(precision)[1].sum()
+
+
+def _with_mean(
+    information: NDArray, pull: NDArray, sds: NDArray, is_centred: bool
+) -> tuple[NDArray, float]:
+    """The drifts' mean, and the log evidence of these sds, with that mean integrated out."""
+    drifts, covariance, log_determinant = _posterior(information, pull, sds)
+    evidence = (np.sum(drifts * pull) - log_determinant) / 2
+    if not is_centred:
+        return np.zeros(3), evidence
+    total = (information - information @ covariance @ information).sum(axis=0)
+    left = (pull - (information @ drifts[..., None])[..., 0]).sum(axis=0)
+    mean = np.linalg.lstsq(total, left)[0]
+    return mean, evidence + (mean @ left - np.linalg.slogdet(total)[1]) / 2
