@@ -162,7 +162,7 @@ def test_the_command(tmp_path, capsys):
     words = ["decay", str(tmp_path / "a.txt"), "--time-unit", "ms", "--n-terms", "1", "--seed", "0"]
     assert main([*words, "--png", str(tmp_path / "a.png"), "--csv", str(tmp_path / "a.csv")]) == 0
     out = capsys.readouterr().out
-    assert "rate (1/s)" in out and "T (s)" in out and "0.50" in out
+    assert "rate (1/s)" in out and "T (s)" in out and "2.00" in out
 
 
 @needs_data

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -20,6 +21,7 @@ from nmrmodels.inference.search.search import Search
 DATA = Path(__file__).parents[2] / "shared" / "data"
 QUICK = {"random_seed": 0, "progressbar": False, "draws": 250, "chains": 2}
 X = np.array([0.02, 0.1, 0.3, 0.6, 1.0, 2.0, 5.0])
+TIMED = {"delay": 0.0}  # other delays would suit two lines too, and take time to explore
 WINDOWS = {"a": (-140, -100), "b": (60, 100)}
 
 
@@ -57,7 +59,7 @@ def is_near(table, name, truth):
 def test_the_likelihood_is_a_dense_one(law, options):
     fids, _ = series(recovery(3)[:, [0, 3, 6]], 96, (1, 0.1))
     lines = {"a": nm.Multiplet((-140, -100), "d", J=4.0)} | {"b": (-90, -60)}
-    target = Target.of(nm.series_model(fids, lines, law, **options))
+    target = Target.of(nm.series_model(fids, lines, law, priors=TIMED, **options))
     part, point = target.parts[0], Search(target, np.random.default_rng(0)).best().point
     own, (_, shared, terms) = part.marginal.series, target.parameters(point[None] + 1e-4)
     whitening, time, row = own.reference.whitening, fids["time"].values, terms[0]
@@ -110,7 +112,9 @@ def test_free_amplitudes_give_the_sum_of_single_traces_likelihoods():
 
 @pytest.fixture(scope="module")
 def t1():
-    return nm.sample(nm.series_model(series(recovery())[0], 2, "inversion_recovery"), **QUICK)
+    return nm.sample(
+        nm.series_model(series(recovery())[0], 2, "inversion_recovery", priors=TIMED), **QUICK
+    )
 
 
 def test_inversion_recovery_gives_rates_and_signed_amplitudes(t1):
@@ -129,7 +133,7 @@ def test_inversion_recovery_gives_rates_and_signed_amplitudes(t1):
 def test_it_reloads_predicts_and_draws(t1, tmp_path):
     t1.to_netcdf(tmp_path / "t1.nc")
     result = nm.load(tmp_path / "t1.nc")
-    assert nm.summary(result).equals(nm.summary(t1))
+    pd.testing.assert_frame_equal(nm.summary(result), nm.summary(t1))
     residual = series(recovery())[0].values - nm.predict(result).values
     assert np.std(residual) == pytest.approx(2**0.5, rel=0.04)
     assert len(nm.plot_fit(result, ax=Figure().add_subplot()).lines) == 2 * len(X)
@@ -141,7 +145,9 @@ def test_it_reloads_predicts_and_draws(t1, tmp_path):
 
 def test_drift_is_noticed_and_measured():
     fids, shifts = series(recovery(10), drift=(1.5, 0.15))
-    result = nm.sample(model := nm.series_model(fids, WINDOWS, "inversion_recovery"), **QUICK)
+    result = nm.sample(
+        model := nm.series_model(fids, WINDOWS, "inversion_recovery", priors=TIMED), **QUICK
+    )
     assert is_near(nm.summary(result), "rate", [1, 2.5])
     found = result["posterior/trace_shift"].mean(["chain", "draw"]).values
     assert np.std(found - shifts) < 0.05 and "trace_shift ~ Normal" in nm.describe_priors(model)
@@ -154,10 +160,12 @@ def test_shared_rates_own_laws_and_their_evidence():
         return pt.exp(-((rate * x) ** pm.Uniform("power", 0.3, 3)))
 
     models = {
-        "shared": nm.series_model(fids, WINDOWS, "decay", shared_rates=[["a", "b"]]),
-        "apart": nm.series_model(fids, WINDOWS, "decay", priors={"rate": pm.Uniform.dist(0, 20)}),
-        "stretched": nm.series_model(fids, WINDOWS, stretched, shared_rates=True),
-        "free": nm.series_model(fids, WINDOWS, "free"),
+        "shared": nm.series_model(fids, WINDOWS, "decay", shared_rates=[["a", "b"]], priors=TIMED),
+        "apart": nm.series_model(
+            fids, WINDOWS, "decay", priors=TIMED | {"rate": pm.Uniform.dist(0, 20)}
+        ),
+        "stretched": nm.series_model(fids, WINDOWS, stretched, shared_rates=True, priors=TIMED),
+        "free": nm.series_model(fids, WINDOWS, "free", priors=TIMED),
     }
     results = {name: nm.sample(model, **QUICK) for name, model in models.items()}
     assert list(nm.compare(results).index[[0, -1]]) == ["shared", "free"]
@@ -169,20 +177,22 @@ def test_shared_rates_own_laws_and_their_evidence():
 def test_a_wrong_law_is_reported():
     fids, _ = series(np.array([[30], [20]]) * (np.exp(-8 * X) + np.exp(-0.5 * X)))
     with pytest.warns(nm.FitWarning) as caught:
-        nm.sample(nm.series_model(fids, WINDOWS, "decay"), **QUICK)
+        nm.sample(nm.series_model(fids, WINDOWS, "decay", priors=TIMED), **QUICK)
     assert any("a, b scatter about the law" in str(x.message) for x in caught)
 
 
 def test_lines_come_from_a_result_and_shape_error_fits_misshapen_ones():
     fids, _ = series(recovery(10), shim=12)
-    found = nm.find_resonances(fids[-1], **QUICK)
-    result = nm.sample(nm.series_model(fids, found, "inversion_recovery"), **QUICK)
+    found = nm.find_resonances(fids[-1], quick=True, priors=TIMED, **QUICK)
+    result = nm.sample(nm.series_model(fids, found, "inversion_recovery", priors=TIMED), **QUICK)
     assert json.loads(result.attrs["settings"])["shape_error"] > 0
     assert is_near(nm.summary(result), "rate", [1, 2.5])
 
 
 def test_nuts_has_a_gradient():
-    target = Target.of(nm.series_model(series(recovery())[0], WINDOWS, "inversion_recovery"))
+    target = Target.of(
+        nm.series_model(series(recovery())[0], WINDOWS, "inversion_recovery", priors=TIMED)
+    )
     mode = Search(target, np.random.default_rng(0)).best()
     step = 1e-2 * np.sqrt(np.diag(mode.covariance))
     _, shared, terms = target.parameters(mode.point + 100 * step + np.outer([0, 1, -1], step))
@@ -219,7 +229,7 @@ def test_bad_input_names_its_cause(change, message):
 def test_the_command(tmp_path, capsys):
     np.save(tmp_path / "t1.npy", series(recovery())[0].values)
     files = [word for x in ("csv", "png") for word in (f"--{x}", str(tmp_path / f"t1.{x}"))]
-    law = ["--law", "inversion_recovery", "--x", ",".join(map(str, X)), "--draws", "250"]
+    law = ["--law", "inversion_recovery", "--x", ",".join(map(str, X)), "--prior", "delay=0"]
     assert (
         main(["series", str(tmp_path / "t1.npy"), "--dwell", "1e-3", "--seed", "0", *law, *files])
         == 0

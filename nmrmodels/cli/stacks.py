@@ -1,6 +1,7 @@
 """The commands ``series`` and ``decay``."""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,7 +24,7 @@ def fit_jointly(arguments: Namespace) -> xr.DataTree:
     if (lines := lines_of(arguments)) is None:
         strongest = fids[int(np.argmax(np.linalg.norm(fids.values, axis=1)))]
         lines = find_resonances(strongest, quick=True, **sampling)
-    options = given(arguments, "series") | {
+    options: dict[str, Any] = given(arguments, "series") | {
         "region": arguments.region,
         "priors": priors_of(arguments),
     }

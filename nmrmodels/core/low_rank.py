@@ -31,8 +31,14 @@ class Whitener:
         basis = (vectors / np.sqrt(variances)).T @ functions
         return cls(sds, None, basis, basis.conj().T * (1 - 1 / np.sqrt(1 + variances)))
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self.triangle is None and not len(self.basis)
+
     def __call__(self, rows: NDArray) -> NDArray:
         rows = rows * (1 / self.sds)
+        if self.is_diagonal:
+            return rows
         if self.triangle is None:
             return rows - (rows @ self.duals) @ self.basis
         return blas.ztrmm(1, self.triangle, rows.T, lower=1, overwrite_b=1).T if len(rows) else rows

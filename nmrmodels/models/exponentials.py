@@ -125,7 +125,13 @@ class Decays:
                 beta = given.get("constant_beta", given.get("beta", default_beta()))
                 extras = [declare("constant_beta", beta), phase]
             sigma = declare("sigma", given["sigma"]) if "sigma" in given else None
-            add_stack(source, StackSolver(description, self.stack, peaks), terms, sigma, extras)
+            add_stack(
+                source,
+                StackSolver(description, self.stack, peaks, is_reduced=True),
+                terms,
+                sigma,
+                extras,
+            )
         return model
 
 

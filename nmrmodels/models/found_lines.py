@@ -29,7 +29,7 @@ class Templates(NamedTuple):
 
 def region_of(result: xr.DataTree) -> Window | None:
     regions = [settings_of(part).get("region") for part in regions_of(result)]
-    return None if None in regions else (np.min(regions), np.max(regions))
+    return None if None in regions else (np.array(regions).min(), np.array(regions).max())
 
 
 def can_be_refitted(result: xr.DataTree) -> bool:

@@ -179,7 +179,13 @@ def series_model(
             series,
             list(series.assumptions()),
         )
-        solver = StackSolver(description, series.stack, partial(SeriesPeaks, whitening.observation))
+        solver = StackSolver(
+            description,
+            series.stack,
+            partial(SeriesPeaks, whitening.observation),
+            series.reduced(),
+            bool(templates),
+        )
         add_stack(source, solver, terms, None if sigma is None else declare("sigma", sigma))
     return model
 

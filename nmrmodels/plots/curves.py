@@ -1,5 +1,8 @@
 """The figures of a series fitted as one, and of a decay."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -42,7 +45,7 @@ def plot_rates(result: xr.DataTree, *, ax: Axes | None = None) -> Axes:
         raise ValueError("plot_rates takes the result of a series_model whose law has a rate")
     ax, fid = canvas.new_axes(ax, canvas.WIDE), observed(result)[0]
     low, middle, high = np.quantile(
-        flat(result["posterior/rate"].sel(line=table.index)), [0.025, 0.5, 0.975], 0
+        flat(result["posterior"].to_dataset()["rate"].sel(line=table.index)), [0.025, 0.5, 0.975], 0
     )
     places = canvas.to_axis(table["frequency"], fid)
     ax.errorbar(places, middle, [middle - low, high - middle], fmt="o", ms=4, color=canvas.PART)
@@ -55,11 +58,15 @@ def plot_rates(result: xr.DataTree, *, ax: Axes | None = None) -> Axes:
 
 def draw_curves(result: xr.DataTree, ax: Axes | None) -> Axes:
     """Each trace's own amplitudes, and the law with its 95% band."""
-    ax, settings, traces = canvas.new_axes(ax, canvas.WIDE), settings_of(result), result["traces"]
+    ax, settings, traces = (
+        canvas.new_axes(ax, canvas.WIDE),
+        settings_of(result),
+        result["traces"].to_dataset(),
+    )
     posterior, x, table = result["posterior"].to_dataset(), traces["x"].values, summary(result)
     grid, handles, is_many = _dense(ax, x), [], len(x) > _MANY_POINTS
     for line in table.index:
-        own, points = posterior.sel(line=line), traces.to_dataset().sel(line=line)
+        own, points = posterior.sel(line=line), traces.sel(line=line)
         place = table.loc[line]
         label = (
             f"{place['ppm']:.3f} ppm"
@@ -67,7 +74,7 @@ def draw_curves(result: xr.DataTree, ax: Axes | None) -> Axes:
             else f"{place['frequency']:.1f} Hz"
         )
         errors = None if is_many else points["amplitude_sd"].values
-        style = {
+        style: dict[str, Any] = {
             "fmt": "o",
             "ms": 1.5 if is_many else 4,
             "label": line if isinstance(line, str) else label,
@@ -96,7 +103,7 @@ def draw_traces(result: xr.DataTree, window: Window | None, unit: str, ax: Axes 
     )
     phasing = phasing_of_fit(strongest_trace(result["posterior"].to_dataset()), fids[0])
     lines, baseline = (
-        from_channels(result["signal"][name])[shown] for name in ("lines", "baseline")
+        from_channels(result["signal"].to_dataset()[name])[shown] for name in ("lines", "baseline")
     )
     data, model = (
         phasing.absorption(x, time, frequency) for x in (fids.values[shown] - baseline, lines)
@@ -125,7 +132,7 @@ def draw_decay(result: xr.DataTree, ax: Axes | None) -> Axes:
     data, grid = np.atleast_2d((values.values * turn).real), _dense(ax, x)
     curves = decay_draws(result, grid, index).values.reshape(_DRAWS, len(data), -1)
     residual = data - decay_draws(result, x, index[::8]).mean("draw").values
-    style = {
+    style: dict[str, Any] = {
         "marker": "o",
         "ls": "",
         "ms": 1 if len(x) > _MANY_POINTS else 3.5,
@@ -144,7 +151,7 @@ def draw_decay(result: xr.DataTree, ax: Axes | None) -> Axes:
     return ax
 
 
-def _draw_band(ax: Axes, x: NDArray, curves: NDArray, like: list) -> None:
+def _draw_band(ax: Axes, x: NDArray, curves: NDArray, like: Sequence) -> None:
     low, middle, high = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
     ax.plot(x, middle, color=like[0].get_color(), linewidth=1, zorder=3)
     ax.fill_between(x, low, high, color=like[0].get_color(), **canvas.BAND)

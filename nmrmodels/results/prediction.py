@@ -87,7 +87,7 @@ def predict(
 def _predict_stack(
     result: xr.DataTree, parts: list[str], lines: Any, draws: int | None
 ) -> xr.DataArray:
-    data, posterior = observed(result), result["posterior"]
+    data, posterior = observed(result), result["posterior"].to_dataset()
     if lines is not None or (draws is not None and is_series(result)):
         raise ValueError(
             "a series or decay is predicted with all its lines, and a series without draws"

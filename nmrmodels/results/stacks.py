@@ -13,7 +13,9 @@ _RATE_NAMES = ("rate", "T1", "T2", "D")
 def with_rates(table: pd.DataFrame, result: xr.DataTree) -> pd.DataFrame:
     """A series' table of lines, with its rates and time constants."""
     for name in _RATE_NAMES:
-        if (draws := result["posterior"].get(name)) is not None and draws.dims[2:] == ("line",):
+        if (draws := result["posterior"].to_dataset().get(name)) is not None and draws.dims[2:] == (
+            "line",
+        ):
             table = table.join(_estimates(name, draws))
     return table
 

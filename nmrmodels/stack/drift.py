@@ -15,6 +15,7 @@ from nmrmodels.core.first_fit import Peaks, widths
 _MOST_PEAKS = 24  # the strongest say all that there is to know
 _REACH, _REACH_IN_WIDTHS = 5.0, 3.0  # the largest shift looked for, in Hz and half-widths
 _SCAN_POINTS, _STEPS = 41, 3
+_FAR = 4.0  # declared standard deviations
 _SEEN = 25.0  # in log likelihood: a trace with less signal shows no shift
 _ANY_PHASE = 0.5  # radians, as a prior's sd; a phase is known only to within π
 _SIZES = np.append(0, np.geomspace(1e-4, 1, 33))  # tried for each sd, over the largest
@@ -44,27 +45,29 @@ class Drift:
 def measure_drift(
     time: NDArray,
     values: NDArray,
-    reference: NDArray,
+    reference: NDArray | None,
     peaks: Peaks,
     whiten: Whiten,
     sds: NDArray | None,
-    is_centred: bool,
 ) -> Drift | None:
-    """For traces in units of σ, against the `peaks` of a `reference`. Unknown `sds` are estimated.
+    """For traces in units of σ that hold these `peaks`. Unknown `sds` are estimated.
 
-    None if there are no peaks, or no sign of drift. If it `is_centred`, the drift is from the
-    traces' mean, and otherwise from the reference.
+    None if there are no peaks, or no sign of drift. It is measured from the `reference` if there
+    is one, and otherwise from the traces' mean.
     """
     poles = peaks.poles[np.argsort(-peaks.strengths)[:_MOST_PEAKS]]
     if not len(poles):
         return None
     lines = np.exp(np.outer(poles, time))
-    lines *= np.exp(1j * np.angle(_amplitudes(whiten(lines), whiten(reference[None])))).T
+    is_centred, shown = reference is None, values if reference is None else reference[None]
+    lines *= np.exp(0.5j * np.angle((_amplitudes(whiten(lines), whiten(shown)) ** 2).sum(axis=0)))[
+        :, None
+    ]
     half_width = np.median(widths(poles, np.ptp(time))) / (2 * np.pi)
     widest = np.array(
         [max(_REACH, _REACH_IN_WIDTHS * half_width), _ANY_PHASE, 2 * np.pi * half_width]
     )
-    estimates = _scanned(time, values, lines, whiten, widest[0])
+    estimates = _scanned(time, values, lines, whiten, widest[0] if sds is None else _FAR * sds[0])
 
     def refined(estimates: NDArray, mean: NDArray, sds: NDArray) -> tuple[NDArray, ...]:
         for _ in range(_STEPS):
@@ -73,13 +76,18 @@ def measure_drift(
             estimates = (mean + _posterior(information, pull, sds)[0]) * _IS_TURNED
         return estimates, information, pull, signals
 
-    estimates, information, pull, _ = refined(estimates, np.zeros(3), widest)
+    estimates, information, pull, _ = refined(
+        estimates, np.zeros(3), widest if sds is None else _FAR * sds
+    )
     if sds is None:
         sds = _likeliest(lambda x: _with_mean(information, pull, x, is_centred)[1], widest)
     if not sds.any():
         return None
     mean = _with_mean(information, pull, sds, is_centred)[0]
-    estimates, _, _, signals = refined(estimates, mean, sds)
+    estimates, information, pull, signals = refined(estimates, mean, sds)
+    # A slope taken halfway to a trace's own decay is right to second order.
+    halfway = mean[2] + _posterior(information, pull, sds)[0][:, 2:] / 2
+    signals = signals * np.exp(-np.maximum(halfway, -widest[2] / 2) * time)
     return Drift(time, sds, (estimates - mean) * _IS_TURNED, signals * _turns(time, mean))
 
 

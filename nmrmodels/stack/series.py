@@ -5,9 +5,9 @@ trace, so one map whitens all traces. That is generous to the weak ones, but bia
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from nmrmodels.core import parameters as slot
-from nmrmodels.core.first_fit import widths
+from nmrmodels.core.first_fit import Peaks, widths
 from nmrmodels.core.low_rank import Whitener
 from nmrmodels.core.peaks import noise_level
 from nmrmodels.fid import Window
@@ -28,6 +28,8 @@ DRIFT_NAMES = ("trace_shift", "trace_phase", "trace_decay")
 
 _SHAPE_ERRORS = np.append(0, np.geomspace(1e-3, 0.1, 14))  # more could stand in for the lines
 _ON_A_PEAK = 2.0  # of their half-widths together
+_LONG = 4096  # samples, beyond which the closed form is quicker than their products
+_COMPONENTS = 2  # a law has no more functions, and each line shows in one of them
 _LESSER = 0.1  # of the strongest peak in a window
 _DECISIVE = 5.0  # in log likelihood, by which shape error must beat exact lines
 
@@ -56,9 +58,23 @@ class Series:
     @cached_property
     def sigma(self) -> float:
         """Roughly; it scales the priors that are given in the data's units."""
-        weakest = self.values[np.argmin(np.linalg.norm(self.values, axis=1))]
-        late = weakest[len(weakest) // 2 :]
+        late = self.values[:, self.values.shape[1] // 2 :]
         return max(noise_level(fft.fft(late, norm="ortho")), 1e-9 * np.abs(self.values).max())
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        """Those of the reference, and any others of the traces' principal components."""
+        reference, duration = self.reference, self.reference.whitening.observation.duration
+        poles, strengths = reference.peaks
+        weights = np.linalg.eigh(self.fids.values @ self.fids.values.conj().T).eigenvectors
+        for own in weights.T[::-1][: _COMPONENTS * self.is_centred]:
+            new = replace(
+                reference, fid=reference.fid.copy(data=own.conj() @ self.fids.values)
+            ).peaks
+            reach = np.add.outer(widths(new.poles, duration), widths(poles, duration))
+            new = new.take((np.abs(new.poles.imag[:, None] - poles.imag) > reach).all(axis=1))
+            poles, strengths = np.append(poles, new.poles), np.append(strengths, new.strengths)
+        return Peaks(poles, strengths)
 
     @cached_property
     def drift(self) -> Drift | None:
@@ -68,11 +84,10 @@ class Series:
         return measure_drift(
             self.fids["time"].values,
             self.values / self.sigma,
-            reference.values / self.sigma,
-            reference.peaks.take(self._is_claimed),
+            None if self.is_centred else reference.values / self.sigma,
+            self.peaks.take(self._is_claimed),
             lambda x: whitener(reference.whitening(x)),
             self.drift_sds,
-            self.is_centred,
         )
 
     @cached_property
@@ -101,7 +116,7 @@ class Series:
             return self._whitener(self._baseline)
         shapes = self._spreads(self.shape_error)[:, None] * self.shapes.functions
         # Shape error weakens the lines' hold on their peaks, and a lesser peak could lure them.
-        poles, strengths = self.reference.peaks.take(~self._is_claimed)
+        poles, strengths = self.peaks.take(~self._is_claimed)
         rest = self.reference.whitening.sinusoids(poles)
         rest *= (strengths / np.linalg.norm(rest, axis=1))[:, None]
         return self._whitener(np.vstack([self._baseline, shapes, rest]))
@@ -127,14 +142,32 @@ class Series:
         if drift:  # the priors are about no drift at all, and not about the estimates
             data += self.sigma * (drift.estimates[:, None] @ drift.columns(self.whiten))[:, 0]
         drifts = np.linalg.solve(self.drift_factors, self._drift_columns)
-        space = Space(lambda poles: self.whitener(whitening.sinusoids(poles)), data, drifts)
-        if self.templates:
-            space = space.spanned_by(
-                self.whiten(self.templates[1]), partial(_one_hot, self.templates[0])
-            )
+        is_plain = whitening.has_closed_form and self.whitener.is_diagonal and not self.templates
+        is_long = whitening.observation.size > _LONG
+        space = Space(
+            self._lines, data, drifts, gram=whitening.gram if is_plain and is_long else None
+        )
         log_jacobian = count * (whitening.log_scales.sum() - self.whitener.log_determinant())
         log_jacobian -= np.log(np.diagonal(self.drift_factors, axis1=1, axis2=2)).sum()
         return Stack(space, count * whitening.observation.n_values, float(log_jacobian))
+
+    def reduced(self) -> Space | None:
+        """The span of the templates, if there are any."""
+        if self.templates is None:
+            return None
+        return self.stack.space.spanned_by(
+            self._white_templates, partial(_one_hot, self.templates[0])
+        )
+
+    def _lines(self, poles: NDArray) -> NDArray:
+        if self.templates:
+            return _one_hot(self.templates[0], poles) @ self._white_templates
+        lines = self.reference.whitening.sinusoids(poles)
+        return lines if self.whitener.is_diagonal else self.whitener(lines)
+
+    @cached_property
+    def _white_templates(self) -> NDArray:
+        return self.whiten(cast(tuple, self.templates)[1])
 
     def line_fids(self, poles: NDArray) -> NDArray:
         if self.templates:
@@ -143,7 +176,7 @@ class Series:
 
     def missed_peaks(self, poles: NDArray) -> NDArray:
         """The frequency of each window's strongest peak, where none of these lines lies on it."""
-        peaks, inside = self.reference.peaks.poles, self._strengths_in_windows
+        peaks, inside = self.peaks.poles, self._strengths_in_windows
         tops = peaks[inside[inside.any(axis=1)].argmax(axis=1)] if inside.any() else peaks[:0]
         duration = self.reference.whitening.observation.duration
         reach = _ON_A_PEAK * np.add.outer(widths(tops, duration), widths(poles, duration))
@@ -162,16 +195,16 @@ class Series:
 
     @cached_property
     def _is_claimed(self) -> NDArray:
-        """Which of the reference's peaks the lines are meant for."""
+        """Which of the peaks the lines are meant for."""
         if self.windows is None:
-            return np.ones(len(self.reference.peaks.poles), bool)
+            return np.ones(len(self.peaks.poles), bool)
         inside = self._strengths_in_windows
         return (inside > _LESSER * inside.max(axis=1, keepdims=True, initial=0)).any(axis=0)
 
     @cached_property
     def _strengths_in_windows(self) -> NDArray:
         """Over (window, peak); 0 for a peak outside."""
-        poles, strengths = self.reference.peaks
+        poles, strengths = self.peaks
         low, high = 2 * np.pi * np.reshape(self.windows or [], (-1, 2)).T[..., None]
         reach = widths(poles, self.reference.whitening.observation.duration)
         return strengths * ((low - reach < poles.imag) & (poles.imag < high + reach))

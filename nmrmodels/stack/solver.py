@@ -52,7 +52,10 @@ class StackFit(LinearFit):
 
 
 class StackSolver(Solver):
-    """The `description` is that of the strongest trace. `find_peaks` takes residuals and σ²."""
+    """The `description` is that of the strongest trace. `find_peaks` takes residuals and σ².
+
+    Particles that the space `nearby` holds are solved there. If it `is_reduced`, none is smaller.
+    """
 
     def __init__(
         self,
@@ -60,9 +63,11 @@ class StackSolver(Solver):
         stack: Stack,
         find_peaks: Callable[[NDArray, float], Any],
         nearby: Space | None = None,
+        is_reduced: bool = False,
     ) -> None:
         super().__init__(description)
         self.stack, self._find_peaks, self._nearby = stack, find_peaks, nearby
+        self._is_reduced = is_reduced
 
     def systems(self, shared: NDArray, terms: NDArray) -> Iterator[tuple[NDArray, System]]:
         """Some rows of the batch, and their system in the smallest space that holds them."""
@@ -172,10 +177,8 @@ class StackSolver(Solver):
         return gram, cross[:, fit.block]
 
     def near(self, fit: LinearFit) -> "StackSolver":
-        space, is_present = self.stack.space, fit.terms[:, slot.WEIGHT] != 0
-        if not 0 < _WORTH_REDUCING * len(fit.terms) < space.data.shape[1] or not is_present.any():
-            return self
-        if not fit.terms[:, slot.FREQUENCY].any():  # exponentials have a small space already
+        space = self.stack.space
+        if self._is_reduced or not 0 < _WORTH_REDUCING * len(fit.terms) < space.data.shape[1]:
             return self
         strengths = np.abs(fit.coefficients) * np.sqrt(fit.norms / fit.variance)
         widths = 2 * np.pi * slot.half_widths(fit.terms, self.description.observation.duration)

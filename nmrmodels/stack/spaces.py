@@ -10,7 +10,8 @@ from scipy import linalg
 
 _NODES = 8  # about each pole; the error of a line is its displacement to this power
 _TOLERANCE = 1e-3  # σ, of a line that is interpolated
-_WIDEST = 0.35  # of the nodes' circle, in u; at 1 a line would not decay
+_WIDEST = 0.35  # of the circle that is held, in u; at 1 a line would not decay
+_INNER = 0.3  # the nodes' circle over that one, so that they alias nothing of note
 _RATES_PER_DECADE, _DIGITS = 24, 1e-14  # span every exponential to rounding
 _VALUES_PER_CHUNK = 2_000_000
 
@@ -20,7 +21,7 @@ class Space:
     """`lines` maps poles to rows, for those that it `holds`.
 
     `data` is over (trace, coordinate), and `drifts` over (trace, kind, coordinate). `leftover` is
-    the energy of the data that lie outside.
+    the energy of the data that lie outside. `gram` gives the lines' products in closed form.
     """
 
     lines: Callable[[NDArray], NDArray]
@@ -28,6 +29,7 @@ class Space:
     drifts: NDArray
     leftover: float = 0.0
     holds: Callable[[NDArray], NDArray] = np.isfinite
+    gram: Callable[[NDArray], NDArray] | None = None
 
     @cached_property
     def _targets(self) -> NDArray:
@@ -38,12 +40,17 @@ class Space:
         """For poles over (particle, term): with each other, and with each trace and its drifts."""
         (count, size), (n_traces, length) = poles.shape, self.data.shape
         distinct, index = np.unique(poles, return_inverse=True)  # a search moves few at a time
-        if count > 1 and len(distinct) * length > _VALUES_PER_CHUNK:
+        if (
+            count > 1
+            and len(distinct) * max(length, len(distinct) * bool(self.gram)) > _VALUES_PER_CHUNK
+        ):
             halves = zip(*map(self.products, np.array_split(poles, 2)), strict=True)
             gram, projections = map(np.concatenate, halves)
             return gram, projections
         rows, index = self.lines(distinct), index.reshape(poles.shape)
-        if len(distinct) ** 2 < count * size**2:
+        if self.gram:
+            gram = self.gram(distinct)[index[..., None], index[:, None]]
+        elif len(distinct) ** 2 < count * size**2:
             gram = (rows.conj() @ rows.T)[index[..., None], index[:, None]]
         else:
             gram = rows[index].conj() @ rows[index].mT
@@ -62,10 +69,10 @@ class Space:
     def near(self, centres: NDArray, widths: NDArray, strengths: NDArray) -> "Space":
         """For poles close to these. A line is analytic in u = δ/(2·width − δ), for a move δ."""
         radii = np.minimum((_TOLERANCE / (1 + strengths)) ** (1 / _NODES), _WIDEST)
-        nodes = radii[:, None] * np.exp(2j * np.pi * np.arange(_NODES) / _NODES)
+        nodes = _INNER * radii[:, None] * np.exp(2j * np.pi * np.arange(_NODES) / _NODES)
         values = self.lines((centres + 2 * widths * (nodes / (1 + nodes)).T).T.ravel())
         values = values.reshape(*nodes.shape, -1) / (1 + nodes[..., None])
-        series = np.fft.fft(values, axis=1, norm="forward")
+        series = np.fft.fft(values, axis=1, norm="forward") / _INNER ** np.arange(_NODES)[:, None]
 
         def places(poles: NDArray) -> tuple[NDArray, NDArray]:
             moves = poles[..., None] - centres
@@ -89,7 +96,9 @@ def rate_grid(x: NDArray) -> NDArray:
     """0, and then from rates that hardly show over x to those that reach its first value alone."""
     elapsed = np.unique(x - x.min())
     decades = np.log10([1e-2 / elapsed[-1], 40 / elapsed[1]])
-    return np.append(0, np.logspace(*decades, int(_RATES_PER_DECADE * np.ptp(decades))))
+    return np.append(
+        0, np.logspace(decades[0], decades[1], int(_RATES_PER_DECADE * np.ptp(decades)))
+    )
 
 
 def exponentials(x: NDArray, values: NDArray) -> Space:

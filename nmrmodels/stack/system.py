@@ -66,7 +66,7 @@ class System:
 
         gram, projections = space.products(slot.poles(terms))
         gram = (weights.conj() @ gram @ weights.mT).real
-        flat = projections.reshape(*projections.shape[:2], np.prod(projections.shape[2:]))
+        flat = projections.reshape(*projections.shape[:2], int(np.prod(projections.shape[2:])))
         projections = (weights.conj() @ flat).real.reshape(*gram.shape[:2], *projections.shape[2:])
         pulls, self.links = self.gathered(projections[..., 0]), self._spread(projections[..., 1:])
         if not self.is_free:
@@ -100,7 +100,9 @@ class System:
         """From products with the columns in each trace, to those with the unknowns."""
         if self.is_free:
             return by_trace.mT
-        return np.vecdot(self.law, by_trace[:, :, None]).reshape(len(by_trace), 1, -1)
+        return np.vecdot(self.law, by_trace[:, :, None]).reshape(
+            len(by_trace), 1, len(self.is_positive)
+        )
 
     def by_trace(self, unknowns: NDArray, law: NDArray | None = None) -> NDArray:
         """The columns' amplitudes, over (particle, column, trace)."""
