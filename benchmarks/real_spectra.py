@@ -3,6 +3,8 @@
 import argparse
 import resource
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -92,20 +94,33 @@ def study(name, fid, unit, seed):
     return result, run
 
 
+def gigabytes(name):
+    """The peak memory of a process that fits this sample alone."""
+    package.timed(nm.find_resonances, traces(name)[name], random_seed=0)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sample", nargs="+", choices=SAMPLES, default=SAMPLES)
     parser.add_argument("--save", type=Path, help="a folder for each fit's result")
-    arguments, results = parser.parse_args(), {"pyamares_seconds": peers.pyamares_seconds()}
+    arguments, results = parser.parse_args(), records.load("real_spectra")
+    results = {
+        x: runs for x, runs in results.items() if isinstance(runs, list)
+    }  # the other samples'
+    unit = peers.pyamares_seconds()
     for name in arguments.sample:
         for title, fid in traces(name).items():
+            results[title] = []
             for seed in range(2 if name in AREAS else 1):
-                result, run = study(name, fid, results["pyamares_seconds"], seed)
-                results.setdefault(title, []).append(run)
+                result, run = study(name, fid, unit, seed)
+                results[title].append(run)
                 print(title, run, flush=True)
             if arguments.save:
                 result.to_netcdf(arguments.save / f"{title.replace('/', '-')}.nc")
-    results["peak_gigabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    if (name := "bruker-strychnine") in arguments.sample:
+        with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+            results["strychnine_gigabytes"] = pool.submit(gigabytes, name).result()
     records.save("real_spectra", results)
 
 

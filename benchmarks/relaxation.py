@@ -160,11 +160,15 @@ def decay(rng, count):
 
 def parameter_ranks(rng, model, truth):
     result = sampled(model, draws=250, chains=2, cores=1, random_seed=rng)[0]
-    draws = {name: package.draws(result, name).reshape(500, -1) for name in truth}
+    draws = {
+        name: package.draws(result, name).reshape(500, -1)
+        for name in truth
+        if name in result["posterior"]
+    }
     return {
         f"{name} {index}": ranks.fractional_rank(rng, draws[name][:, index], value)
-        for name, values in truth.items()
-        for index, value in enumerate(np.atleast_1d(values))
+        for name in draws
+        for index, value in enumerate(np.atleast_1d(truth[name]))
     }
 
 
@@ -189,7 +193,7 @@ def calibration(sets):
     found = {}
     for name in ("series", "series with drift", "exponentials", "number of terms"):
         by_set = in_parallel(trial, [(name, seed) for seed in range(sets)])
-        found[name] = {key: ranks.judge([x[key] for x in by_set]) for key in by_set[0]}
+        found[name] = {key: ranks.judge([x[key] for x in by_set if key in x]) for key in by_set[0]}
     return found | {"sets": sets}
 
 

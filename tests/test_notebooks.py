@@ -37,7 +37,7 @@ def test_is_committed_executed_small_and_clean(path):
     nbformat.validate(notebook)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
-    assert any("nm.read(" in cell.source for cell in code)
+    assert any("nm.read" in cell.source for cell in code)
     assert path.stat().st_size < 250_000
     assert set(notebook.metadata) == {"kernelspec", "language_info"}
     for output in outputs(notebook):

@@ -64,6 +64,11 @@ def describe_series(
         elif law in _TIME_CONSTANTS:
             posterior.add(_TIME_CONSTANTS[law], 1 / rate, "line")
 
+    if series.drift is None and series.drift_sds is not None and series.drift_sds.any():
+        messages.append(
+            "No peak is strong enough to show the declared drift, so the model has none, and the "
+            "lines may be too broad. Align the traces beforehand if they do drift."
+        )
     if series.shape_error and len(missed := series.missed_peaks(slot.poles(fit.terms))):
         messages.append(
             f"No line lies on the peak at {', '.join(f'{x:.5g}' for x in missed)} Hz, which shape "
