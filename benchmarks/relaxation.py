@@ -37,6 +37,7 @@ NIST = {
         [0.00044861, 0.00089472, 0.220317, 0.221757, 0.00207232],
     ),
 }
+MODELS = ["series", "series with drift", "exponentials", "number of terms"]
 BETA = 0.01  # of the calibration's amplitudes
 
 
@@ -141,8 +142,9 @@ def series_ranks(rng, drift):
         fids, windows, "inversion_recovery", x, drift=drift, priors=priors | {"beta": BETA}
     )
     truth |= {"coefficient": coefficients, "sigma": 1.0} | (
-        {"trace_shift": shift[:1]} if drift else {}
+        {"trace_shift": shift[:1] - shift.mean()} if drift else {}
     )
+    truth["frequency"] += shift.mean()
     return parameter_ranks(rng, model, truth)
 
 
@@ -189,9 +191,9 @@ def trial(case):
     return {"n_terms": p[:count].sum() + rng.random() * p[count]}
 
 
-def calibration(sets):
-    found = {}
-    for name in ("series", "series with drift", "exponentials", "number of terms"):
+def calibration(sets, models):
+    found = {x: own for x, own in records.load("relaxation_calibration").items() if x in MODELS}
+    for name in models:
         by_set = in_parallel(trial, [(name, seed) for seed in range(sets)])
         found[name] = {key: ranks.judge([x[key] for x in by_set if key in x]) for key in by_set[0]}
     return found | {"sets": sets}
@@ -307,13 +309,20 @@ def in_parallel(function, cases):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    studies = ["real_series", "real_decays", "calibration", "accuracy", "speed"]
-    parser.add_argument("--study", nargs="+", choices=studies, default=studies)
+    studies = {
+        "real_series": real_series,
+        "real_decays": real_decays,
+        "calibration": lambda: calibration(arguments.sets, arguments.model),
+        "accuracy": lambda: accuracy(arguments.sets),
+        "speed": speed,
+    }
+    parser.add_argument("--study", nargs="+", choices=studies, default=list(studies))
     parser.add_argument("--sets", type=int, default=100, help="for calibration and accuracy")
+    parser.add_argument("--model", nargs="+", choices=MODELS, default=MODELS, help="to calibrate")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", nm.FitWarning)
     for name in arguments.study:
-        found = globals()[name](*[arguments.sets] * (name in ("calibration", "accuracy")))
+        found = studies[name]()
         print(name, found, flush=True)
         records.save(f"relaxation_{name}", found)
 

@@ -150,6 +150,7 @@ def test_drift_is_noticed_and_measured():
     )
     assert is_near(nm.summary(result), "rate", [1, 2.5])
     found = result["posterior/trace_shift"].mean(["chain", "draw"]).values
+    assert is_near(nm.summary(result), "frequency", shifts.mean() + np.array([-120, 80]))
     assert np.std(found - shifts) < 0.05 and "trace_shift ~ Normal" in nm.describe_priors(model)
 
 

@@ -46,6 +46,11 @@ def describe_series(
     line_of_term = (
         np.arange(len(starts)) if marginal.line_of_term is None else marginal.line_of_term
     )
+    drifts = series.drifts(drawn.departures)
+    if series.drift and series.is_centred:  # the data fix only a line's mean over the traces
+        terms, mean = terms.copy(), drifts[..., 0].mean(axis=1, keepdims=True)
+        terms[..., slot.FREQUENCY] += mean
+        drifts[..., 0] -= mean
     messages = posterior.add_lines(terms, leading, line_of_term)
     signs = (flat(posterior.dataset["amplitude"]) / leading)[..., None]
     posterior.dataset = posterior.dataset.drop_vars("amplitude").assign_coords(x.coords)
@@ -53,7 +58,6 @@ def describe_series(
     if law != "free":
         posterior.add("coefficient", (signs * coefficients).real, "line", "function")
     posterior.add("sigma", drawn.sigma)
-    drifts = series.drifts(drawn.departures)
     for kind in np.flatnonzero(series.drift.sds) if series.drift else ():
         posterior.add(DRIFT_NAMES[kind], drifts[..., kind], "trace")
     if "rate" in posterior.dataset and posterior.dataset["rate"].dims[2:] == ("line",):
