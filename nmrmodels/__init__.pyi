@@ -16,10 +16,14 @@ from .inference.recovery.assembly import recover as recover
 from .inference.sampling import sample as sample
 from .inference.series.fitting import SeriesResult as SeriesResult
 from .inference.series.fitting import fit_series as fit_series
+from .inference.series.maps import write_maps as write_maps
 from .io import read as read
 from .io import read_decay as read_decay
+from .io.basis_sets import read_basis_set as read_basis_set
+from .models.amares import amares_model as amares_model
 from .models.exponentials import exponentials_model as exponentials_model
 from .models.lines import lines_model as lines_model
+from .models.metabolites.model import metabolite_model as metabolite_model
 from .models.multiplet import Multiplet as Multiplet
 from .models.ratio import ratio_model as ratio_model
 from .models.series import series_model as series_model
@@ -30,6 +34,8 @@ from .plots.curves import plot_rates as plot_rates
 from .plots.data import plot_fid as plot_fid
 from .plots.data import plot_spectrum as plot_spectrum
 from .plots.fit import plot_fit as plot_fit
+from .plots.metabolites import plot_correlations as plot_correlations
+from .plots.metabolites import plot_metabolites as plot_metabolites
 from .plots.order import plot_order as plot_order
 from .plots.ratio import plot_ratio as plot_ratio
 from .plots.series import plot_series as plot_series
@@ -39,6 +45,7 @@ from .results.checks import FitWarning as FitWarning
 from .results.comparison import compare as compare
 from .results.layout import load as load
 from .results.layout import select as select
+from .results.metabolites import metabolites as metabolites
 from .results.multiplets.table import multiplet_text as multiplet_text
 from .results.multiplets.table import multiplets as multiplets
 from .results.pointwise import compute_log_likelihood as compute_log_likelihood
@@ -47,6 +54,7 @@ from .results.prediction import predict as predict
 from .results.solvent import solvent_curves as solvent_curves
 from .results.tables import integrate as integrate
 from .results.tables import summary as summary
+from .results.water import WaterReference as WaterReference
 from .simulation import simulate as simulate
 
 __version__: str

@@ -32,6 +32,7 @@ _FIXED_LIMITS: dict[str, tuple[Callable, str]] = {
     "sigma": _POSITIVE,
     "beta": _POSITIVE,
     "taper": _POSITIVE,
+    "stiffness": _POSITIVE,
     "error": _NOT_NEGATIVE,
     "ratio": _NOT_NEGATIVE,
     "rho": (lambda value: abs(value) < 1, "between -1 and 1"),

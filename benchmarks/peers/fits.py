@@ -28,7 +28,7 @@ def hlsvdpropy(batch):
 def pyamares(batch):
     """Given the true count, a common phase, and starting values near the truth."""
     rng = np.random.default_rng(0)
-    jobs = [peers.job(s, prior_knowledge=_prior_knowledge(s, rng), mhz=MHZ) for s in batch]
+    jobs = [peers.job(s, prior_knowledge=prior_knowledge(s, rng), mhz=MHZ) for s in batch]
     answers = peers.run("pyamares", jobs)
     for answer in answers:
         del answer["summed_amplitude"]
@@ -53,7 +53,7 @@ def hlsvd_then_least_squares(batch, count=25):
     return answers
 
 
-def _prior_knowledge(signal, rng):
+def prior_knowledge(signal, rng):
     """Starts are off by about 2 Hz, 20% and 10°.
 
     Amplitudes and widths are kept positive, and frequencies within the larger of 8 Hz and half

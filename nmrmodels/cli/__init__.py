@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from nmrmodels.cli import in_vivo
 from nmrmodels.cli.arguments import given, parse
 from nmrmodels.cli.destinations import check_destinations
 from nmrmodels.cli.interrupt import INTERRUPTED, prompt_interrupt
@@ -49,6 +50,10 @@ def _info(arguments: Namespace) -> int:
 
 def _analyse(arguments: Namespace) -> int:
     check_destinations(arguments)
+    if arguments.command in in_vivo.COMMANDS:
+        from nmrmodels.cli.in_vivo_commands import analyse_in_vivo
+
+        return analyse_in_vivo(arguments)
     from nmrmodels.cli.commands import analyse
 
     return analyse(arguments)

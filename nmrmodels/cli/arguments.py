@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nmrmodels import __version__
-from nmrmodels.cli import values
+from nmrmodels.cli import in_vivo, values
 
 _COMMANDS = {
     "info": "show what a file holds",
@@ -55,7 +55,7 @@ def parse(argv: Sequence[str]) -> Namespace:
     parser = ArgumentParser(prog="nmrmodels", description="Bayesian analysis of NMR FIDs.")
     parser.add_argument("--version", action="version", version=f"nmrmodels {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, purpose in _COMMANDS.items():
+    for name, purpose in (_COMMANDS | in_vivo.COMMANDS).items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         command.add_argument("files", nargs="+", metavar="FILE", help="an FID's file or folder")
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
@@ -66,6 +66,9 @@ def parse(argv: Sequence[str]) -> Namespace:
             _add_sampling(command.add_argument_group("sampling").add_argument)
             _add_files(command.add_argument_group("output").add_argument)
             command.set_defaults(output=None, noise_sample=None)
+        elif name in in_vivo.COMMANDS:
+            in_vivo.add_options(command, name)
+            _add_sampling(command.add_argument_group("sampling").add_argument)
         elif name != "info":
             _add_lines(command, name)
             _add_model(command.add_argument_group("model").add_argument)

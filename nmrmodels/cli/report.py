@@ -25,13 +25,13 @@ _SCALARS = (
 )
 
 
-def print_result(result: xr.DataTree) -> None:
+def print_result(result: xr.DataTree, table: pd.DataFrame | None = None) -> None:
     if "order" in result.children and f"n_{(what := counted(result))}s" in result["order"].dims:
         probability = result["order"].to_dataset()["probability"].to_series()
         for count, value in probability[probability >= _WORTH_SHOWING].items():
             print(f"P({count} {what}{'s' * (count != 1)}) = {value:.3f}")
         print()
-    units = (table := summary(result)).attrs.get("units", {})
+    units = (table := summary(result) if table is None else table).attrs.get("units", {})
     print(_as_text(table.reset_index(), units, f"no {counted(result)}s"), end="\n\n")
     posterior = result["posterior"].to_dataset()
     for name in _SCALARS:

@@ -77,6 +77,7 @@ class Description:
         cut = ", cut at 0 where real" * self.positive
         yield "amplitude", f"~ Normal(0, sigma / (beta·|basis function|)){cut}, integrated out"
         for block in self.extras:
+            yield from block.assumptions()
             if block.part == "baseline":
                 yield (
                     "baseline",

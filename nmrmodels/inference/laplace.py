@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.target import Target
+from nmrmodels.inference.metabolites.analysis import approximate_metabolites, has_templates
 from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.search.optimise import Mode, climb
 from nmrmodels.inference.search.placement import Room, place
@@ -33,6 +34,8 @@ def laplace(
     with Chains(draws, 1, 1, random_seed, progressbar=False) as chains:
         if settled_of(model := pm.modelcontext(model)):
             return announce(approximate_whole(checked_whole(model), chains))
+        if has_templates(model):
+            return announce(approximate_metabolites(model, chains))
         search = Search(Target.of(model), chains.rng)
         return announce(approximate(search, chains, {}, method="laplace", draws=draws))
 

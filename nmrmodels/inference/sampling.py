@@ -11,6 +11,7 @@ from nmrmodels.core import parameters as slot
 from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.labels import relabel
+from nmrmodels.inference.metabolites.analysis import has_templates, sample_metabolites
 from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.pilot import reference_for
@@ -52,6 +53,7 @@ def sample(
     fits to them to the model's exact posterior, and is repeated with a better start and more
     moves until the chains agree. Problems are raised as `FitWarning` and kept in the result.
     A `spectrum_model` is sampled by Hamiltonian Monte Carlo, and its evidence is Laplace's.
+    So is a `metabolite_model`, whose evidence comes from bridge sampling.
 
     Parameters
     ----------
@@ -73,6 +75,8 @@ def sample(
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
         if settled_of(model := pm.modelcontext(model)):
             return announce(sample_whole(model, pool))
+        if has_templates(model):
+            return announce(sample_metabolites(model, pool))
         found = sample_posterior(Target.of(model), pool)
         recovered = describe(found.target, found.points, pool)
     evidence = evidence_group(found.log_evidence, found.error)

@@ -31,7 +31,7 @@ def read_lcmodel(path: Location, request: Request) -> Record:
         header.update(_ASSIGNMENT.findall(namelist.upper()))
     if _is_true(header, "SEQACQ"):
         raise ValueError("the data were sampled sequentially (SEQACQ), not in quadrature")
-    traces = [_samples(section) for section in sections[1::2] if section.strip()]
+    traces = [samples(section) for section in sections[1::2] if section.strip()]
     limits.check_shape(len(traces[0]) if traces else 0, len(traces))
     for trace in traces:
         limits.check_complete(len(trace), header.integer("NUNFIL", len(traces[0])), "points")
@@ -56,7 +56,8 @@ def _dwell(header: Parameters) -> float:
     raise ValueError("the file does not state its dwell, which is DELTAT in LCModel's control file")
 
 
-def _samples(text: str) -> NDArray:
+def samples(text: str) -> NDArray:
+    """Complex numbers as Fortran writes them."""
     cells = _JOINED_SIGN.sub(" ", text.upper().replace("D", "E").replace(",", " ")).split()
     try:
         numbers = np.array(cells, float)

@@ -11,7 +11,8 @@ from nmrmodels.plots import canvas
 from nmrmodels.plots.curves import draw_decay, draw_traces
 from nmrmodels.plots.fitted import FittedSpectrum, fitted_spectra
 from nmrmodels.plots.gaps import close_gaps
-from nmrmodels.results.layout import is_decay, is_series, observed_fid, regions_of
+from nmrmodels.plots.metabolites import plot_metabolite_fit
+from nmrmodels.results.layout import has_metabolites, is_decay, is_series, observed_fid, regions_of
 from nmrmodels.results.multiplets.table import multiplets as multiplets_of
 from nmrmodels.results.multiplets.table import without_traces
 
@@ -47,6 +48,8 @@ def plot_fit(
         return draw_traces(result, window, unit, ax)
     if is_decay(result):
         return draw_decay(result, ax)
+    if has_metabolites(result) and multiplets is False:
+        return plot_metabolite_fit(result, window, unit, ax)
     fid = observed_fid(result)
     spectra = fitted_spectra(result, sweep(fid) if window is None else to_hertz(window, fid, unit))
     hertz = _joined([spectrum.frequency for spectrum in spectra])

@@ -41,9 +41,11 @@ def plot_series(
     """
     if isinstance(table, xr.DataTree) and is_series(table):
         return draw_curves(table, ax)
+    if isinstance(table, pd.DataFrame) and "line" not in table:
+        table = table.rename(columns={"metabolite": "line"})
     _check(table, quantity, x)
     x = _coordinate(table) if x is None else x
-    if quantity == "ratio":  # it belongs to the trace, and each line's row repeats it
+    if quantity == "ratio" and "ratio_low" not in table:  # the trace's, which each row repeats
         table = table.drop_duplicates("trace")
     ax = canvas.new_axes(ax, canvas.WIDE)
     if is_numeric_dtype(table[x]):

@@ -18,7 +18,7 @@ from nmrmodels.results.layout import is_decay, notes_of, observed, warnings_of
 from nmrmodels.results.tables import roaming_share
 
 FALSE_ALARM = 1e-4  # the chance that each test of adequacy fails a correct model
-_ADVICE = (
+_REMEDY = (
     'Look at plot_fit; then try more lines, shape_error="auto", offset=True, noise= or a region.'
 )
 
@@ -90,9 +90,10 @@ def adequacy(fit: LinearFit, is_sigma_fixed: bool) -> xr.Dataset:
     )
 
 
-def review(result: xr.DataTree, messages: list[str]) -> xr.DataTree:
-    """Store what is wrong with a result, `messages` included, in its attributes."""
-    found = [*messages, *_convergence(result), *_inadequacy(result), *_doubtful_lines(result)]
+def review(result: xr.DataTree, messages: list[str], remedy: str = _REMEDY) -> xr.DataTree:
+    """Store what is wrong with a result, `messages` included; `remedy` is for a poor residual."""
+    found = [*messages, *_convergence(result), *_inadequacy(result, remedy)]
+    found += _doubtful_lines(result)
     result.attrs["warnings"] = json.dumps(found)
     return result
 
@@ -132,9 +133,9 @@ def _convergence(result: xr.DataTree) -> Iterator[str]:
             )
 
 
-def _inadequacy(result: xr.DataTree) -> Iterator[str]:
+def _inadequacy(result: xr.DataTree, remedy: str) -> Iterator[str]:
     tests = {name: float(value) for name, value in result["adequacy"].data_vars.items()}
-    advice = result["adequacy"].attrs.get("advice", _ADVICE)
+    remedy = result["adequacy"].attrs.get("remedy", remedy)
     level = f"The residual is {tests['variance_ratio'] ** 0.5:.3g} times the known noise level"
     if tests["p_under_fitted"] < FALSE_ALARM:
         yield f"{level}: the model under-fits. Add lines, or try another lineshape."
@@ -143,7 +144,7 @@ def _inadequacy(result: xr.DataTree) -> Iterator[str]:
     if tests["p_white"] < FALSE_ALARM:
         yield (
             f"The residual is not white noise (p = {tests['p_white']:.1g}): the model under-fits, "
-            f"or the noise is filtered, and error bars may be too small. {advice}"
+            f"or the noise is filtered, and error bars may be too small. {remedy}"
         )
 
 

@@ -112,6 +112,10 @@ def is_whole_spectrum(result: xr.DataTree) -> bool:
     return settings_of(result).get("method") == WHOLE_SPECTRUM
 
 
+def has_metabolites(result: xr.DataTree) -> bool:
+    return settings_of(result).get("model") == "metabolites"
+
+
 def warnings_of(result: xr.DataTree) -> list[str]:
     return json.loads(checked(result).attrs["warnings"])
 

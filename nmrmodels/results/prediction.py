@@ -11,6 +11,7 @@ from nmrmodels.core.columns.solvent import solvent_basis
 from nmrmodels.core.observation import from_bins, sum_sinusoids
 from nmrmodels.results.layout import (
     from_channels,
+    has_metabolites,
     is_decay,
     is_series,
     observed,
@@ -19,6 +20,7 @@ from nmrmodels.results.layout import (
 )
 from nmrmodels.results.stacks import decay_draws
 from nmrmodels.results.tables import spread_evenly
+from nmrmodels.results.templates import template_fids
 
 PARTS = ("lines", "shape_error", "solvent", "offset", "baseline", "basis")
 
@@ -46,7 +48,8 @@ def predict(
         the lines alone, and ``fid - predict(result, "solvent")`` the data without the solvent.
     lines
         The labels of the lines to include; by default all. Shape error belongs to no one line,
-        so it is left out where this is given.
+        so it is left out where this is given. A `metabolite_model`'s lines are its metabolites
+        and its added broad lines.
     draws
         Return this many posterior draws, over (``draw``, ``time``), in place of their mean.
     """
@@ -56,6 +59,8 @@ def predict(
     if is_series(result) or is_decay(result):
         return _predict_stack(result, parts, lines, draws)
     fid, labels = observed_fid(result), result["posterior"].coords["line"].values.tolist()
+    if has_metabolites(result):
+        labels = result["signal"].coords["template"].values.tolist()
     if unknown := [label for label in ([] if lines is None else lines) if label not in labels]:
         raise ValueError(f"there is no line {unknown[0]!r}; the lines are {labels}")
     parts = [part for part in parts if lines is None or part != "shape_error"]
@@ -71,7 +76,7 @@ def predict(
             index, repeats = np.unique(index, return_counts=True)
         n_chunks = 1 + len(index) * fid.size // _VALUES_PER_CHUNK
         for rows in np.array_split(np.arange(len(index)), n_chunks):
-            shown = chosen[first_line : first_line + n_lines]
+            shown = chosen if "template" in signal else chosen[first_line : first_line + n_lines]
             values = model_fids(signal, fid["time"].values, index[rows], parts, shown)
             if draws is None:
                 total += repeats[rows] @ values / in_a_mean
@@ -121,7 +126,9 @@ def model_fids(
         return values[np.divmod(index, signal.sizes["draw"])]
 
     total = np.zeros((len(index), len(time)), complex)
-    if "lines" in parts:
+    if "lines" in parts and "template" in signal:
+        total += template_fids(signal, index, lines)
+    elif "lines" in parts:
         shown = slice(None) if lines is None else lines[signal["line_index"].values]
         poles = 2j * np.pi * drawn("frequency") - drawn("decay")
         total += sum_sinusoids(

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nmrmodels.fid import Window, to_hertz, to_ppm
 from nmrmodels.results.layout import (
     checked,
+    has_metabolites,
     is_decay,
     is_series,
     is_whole_spectrum,
@@ -20,6 +21,7 @@ from nmrmodels.results.layout import (
     regions_of,
     warnings_of,
 )
+from nmrmodels.results.metabolites import metabolites
 from nmrmodels.results.stacks import terms_table, units_of, with_rates
 
 
@@ -36,8 +38,10 @@ def summary(result: xr.DataTree) -> pd.DataFrame:
     A decay has a row for each term, with ``rate``, ``T`` and ``amplitude``. Time constants are
     medians, and ``attrs["units"]`` has the units.
     With several marginals the index also names each line's. The result's warnings and notes are
-    in the table's ``attrs``.
+    in the table's ``attrs``. For a `metabolite_model` it is the table of `metabolites`.
     """
+    if has_metabolites(result):
+        return metabolites(result)
     tables = {name: summary(part) for name, part in marginals_of(result).items()}
     if tables:
         table = pd.concat(tables, names=["marginal"])
@@ -116,6 +120,8 @@ def mixed_counts(result: xr.DataTree, read: Callable[[xr.Dataset], NDArray]) -> 
 
     Smaller counts are padded with zeros. Every call mixes alike, which keeps the draws paired.
     """
+    if has_metabolites(result):
+        raise ValueError("this result has metabolites in place of lines: use nm.metabolites")
     size, regions = result["posterior"].sizes["chain"] * result["posterior"].sizes["draw"], []
     for seed, region in enumerate(regions_of(result)):
         orders, parts = orders_of(region), []

@@ -1,6 +1,7 @@
 """What every kind of column provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,10 @@ class Columns(ABC):
     def shaping(self) -> slice:
         """The parameters that change its functions. A search scans these for where it fits."""
         return slice(None)
+
+    def assumptions(self) -> Iterator[tuple[str, str]]:
+        """Names and texts, of what it assumes that the model's variables do not show."""
+        return iter(())
 
     @abstractmethod
     def signals(self, parameters: NDArray, time: NDArray) -> Signals:

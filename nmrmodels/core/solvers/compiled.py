@@ -17,6 +17,7 @@ from nmrmodels.core.kernels.gradient import value_and_gradient
 from nmrmodels.core.kernels.potential import log_likelihood
 from nmrmodels.core.solvers.base import Draws, LinearFit, Solver
 from nmrmodels.core.solvers.dense import DenseSolver
+from nmrmodels.core.solvers.templates import TemplateSolver
 from nmrmodels.jit import IS_ENABLED
 
 _NUDGE = 1e-3  # widths; a slope is then right to this share, which is ample for a curvature
@@ -24,6 +25,8 @@ _NUDGE = 1e-3  # widths; a slope is then right to this share, which is ample for
 
 def solver_for(description: Description) -> Solver:
     """The compiled solver where its kernels cover the description, and else the dense one."""
+    if TemplateSolver.covers(description):
+        return TemplateSolver(description)
     observation = description.observation
     is_covered = (
         IS_ENABLED

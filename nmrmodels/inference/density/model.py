@@ -46,6 +46,19 @@ class Part(NamedTuple):
             terms[..., self.terms, :]
         )
 
+    def data_settings(self) -> dict[str, Any]:
+        """What a result stores of the data that were fitted."""
+        description = self.marginal.description
+        bins, sample = description.observation.bins, description.noise_sample
+        return {
+            "region": description.observation.region,
+            "bins": None if bins is None else [int(bins[0]), int(bins.max())],
+            "noise_sample": [len(sample), float(np.sum(np.abs(sample) ** 2))],
+            "noise": description.noise.to_settings(),
+            "sigma_is_improper": description.integrate_sigma,
+            "weight": self.weight,
+        }
+
 
 class Prints(NamedTuple):
     """Fingerprints, over a leading axis of variants."""
@@ -101,12 +114,12 @@ class ModelFunction:
             pt.concatenate([own[0].inputs[i].squeeze(0) for own in nodes]) for i in range(2)
         ]
         self._own = pt.add(pt.constant(0.0), *(term.sum() for term in self._priors))
-        self._graph = self._batched(self._own, self._extra, *self._arguments)
+        self._graph = self._batched(self._own, self._extra, *self._arguments, *self._priors)
         self.parts = self._parts(nodes, total)
         self.n_arguments = sum(x.size for x in self.parameters(self.prior_draws[:1]))
 
     def parameters(self, points: NDArray) -> Parameters:
-        own, extra, shared, terms = self._graph(*self._split(points))
+        own, extra, shared, terms, *_ = self._graph(*self._split(points))
         shared, terms = _per_point(shared, len(points), 1), _per_point(terms, len(points), 2)
         return Parameters(self._completed(own + extra, points, self.ordered), shared, terms)
 
@@ -114,6 +127,15 @@ class ModelFunction:
         """That of `parameters`, without the arguments."""
         total = np.asarray(sum(self._prior_graph(*self._split(points))))
         return self._completed(total, points, self.ordered)
+
+    def pieces(self, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """`parameters` for continuous variables, with the log prior as a row of its summands."""
+        _, extra, shared, terms, *priors = self._graph(*self._split(points))
+        count = len(points)
+        summands = [_per_point(extra, count, 0), *priors]
+        summands.append(self._completed(np.zeros(count), points, self.ordered))
+        rows = np.hstack([x.reshape(count, -1) for x in summands])
+        return rows, _per_point(shared, count, 1), _per_point(terms, count, 2)
 
     def own_log_prior(self, points: NDArray) -> NDArray:
         """Of the free variables' own distributions alone."""

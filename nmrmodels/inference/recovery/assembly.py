@@ -14,6 +14,7 @@ from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.model import Part
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.labels import relabel
+from nmrmodels.inference.metabolites.analysis import has_templates, recover_metabolites
 from nmrmodels.inference.recovery.limits import at_limits, solvent_at_limit
 from nmrmodels.inference.recovery.posterior import PosteriorGroup
 from nmrmodels.inference.recovery.signal import by_block, signal_group
@@ -46,6 +47,8 @@ def recover(
     Interchangeable lines are relabelled and the phase's twin is settled, as in `sample`.
     `idata` is left as it is, and its other groups are carried over.
     """
+    if has_templates(model := pm.modelcontext(model)):
+        return announce(recover_metabolites(idata, model, random_seed))
     target, posterior = Target.of(model), idata["posterior"].to_dataset()
     names = [rv.name for rv in target.model.variables]
     if missing := [name for name in names if name not in posterior]:

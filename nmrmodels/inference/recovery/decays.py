@@ -17,7 +17,7 @@ from nmrmodels.stack.marginal import StackMarginal
 from nmrmodels.stack.solver import StackFit
 from nmrmodels.stack.spaces import rate_grid
 
-ADVICE = (
+REMEDY = (
     "Its points are correlated, and further terms may only follow that. Look at plot_fit; then "
     'try amplitudes="positive", constant=True, or another number of terms.'
 )

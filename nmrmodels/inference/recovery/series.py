@@ -21,7 +21,7 @@ from nmrmodels.stack.solver import StackFit, StackSolver, by_line
 from nmrmodels.stack.system import System
 
 _TIME_CONSTANTS = {"decay": "T2"} | dict.fromkeys(RECOVERIES, "T1")
-ADVICE = 'Look at plot_fit; then try more lines, shape_error="auto", noise= or a region.'
+REMEDY = 'Look at plot_fit; then try more lines, shape_error="auto", noise= or a region.'
 
 
 def describe_series(

@@ -44,7 +44,7 @@ def describe_stack(
         messages += at_limits(
             target.structure, part, points, labels[slot.amplitude_of_term(terms[0])]
         )
-        tests = adequacy(fit, is_sigma_fixed).assign_attrs(advice=series.ADVICE)
+        tests = adequacy(fit, is_sigma_fixed).assign_attrs(remedy=series.REMEDY)
     else:
         posterior, groups = PosteriorGroup(target, part, points, shape, np.arange(0)), {}
         messages = decays.describe_decays(posterior, marginal, terms, drawn, fit)
@@ -52,5 +52,5 @@ def describe_stack(
         fit = replace(
             fit, residual=decays.residual(marginal, fit), amplitudes=np.tile(fit.amplitudes, 2)
         )
-        tests = adequacy(fit, is_sigma_fixed).assign_attrs(advice=decays.ADVICE)
+        tests = adequacy(fit, is_sigma_fixed).assign_attrs(remedy=decays.REMEDY)
     return groups | {"posterior": posterior.dataset, "adequacy": tests}, None, messages

@@ -38,9 +38,14 @@ def _bridge(reference: Reference, points: NDArray, chains: Chains) -> tuple[NDAr
 
     pairs = chains.map(log_weights, list(zip(points, chains.rngs, strict=True)), "Evidence")
     drawn, fresh = (np.array(side) for side in zip(*pairs, strict=True))
+    return bridge_between(drawn, fresh)
+
+
+def bridge_between(drawn: NDArray, fresh: NDArray) -> tuple[NDArray, float]:
+    """From log(density/proposal), over (chain, draw), at draws from each of the two."""
     if not np.isfinite(fresh).any(axis=1).all():
-        return np.zeros(len(points)), np.inf
-    pooled, estimates = _solve(drawn, fresh), np.array([_solve(*pair) for pair in pairs])
+        return np.zeros(len(drawn)), np.inf
+    pooled, estimates = _solve(drawn, fresh), np.array(list(map(_solve, drawn, fresh)))
     from_drawn, from_fresh = expit(pooled - drawn), expit(fresh - pooled)
     if not min(from_drawn.sum(), from_fresh.sum()) > 2:
         return estimates, np.inf

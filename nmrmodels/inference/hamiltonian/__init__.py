@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo, for models with one mode and dozens of parameters."""

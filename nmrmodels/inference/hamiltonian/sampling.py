@@ -1,0 +1,88 @@
+"""Draws and the evidence from walkers, which go on until they agree."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nmrmodels.inference.chains import Chains
+from nmrmodels.inference.hamiltonian.density import Density, Gaussian
+from nmrmodels.inference.hamiltonian.walkers import Visits, Walkers, refitted
+from nmrmodels.inference.hamiltonian.warp import Warped
+from nmrmodels.inference.smc.bridge import bridge_between
+from nmrmodels.results.checks import mixing
+from nmrmodels.results.tables import spread_evenly
+
+_WALKERS = 16  # in all chains together; with fewer, interpreting the graphs takes most of the time
+_WARM_UP = (6, 10)  # trajectories, between which the Gaussian is refitted
+_DRAWS_PER_TRAJECTORY = 2  # each has amplitudes of its own, which hold most of the uncertainty
+_FEWEST_TRAJECTORIES = 16
+_MOST_ROUNDS = 7
+_EFFECTIVE_SHARE = 0.22  # of the draws, for the variables that matter most; half that for others
+_R_HAT = 1.03
+_PROPOSALS = 400  # for the evidence
+
+
+class Walked(NamedTuple):
+    """Points over (chain, draw, coordinate), each chain's log evidence, and their mean's error."""
+
+    points: NDArray
+    log_evidence: NDArray
+    error: float
+
+
+def sample_about(
+    density: Density, gaussian: Gaussian, chains: Chains, foremost: Collection[str]
+) -> Walked:
+    """From the Gaussian about a mode, until above all the `foremost` variables have mixed.
+
+    Each chain is several walkers in a row.
+    """
+    per_chain, size = -(-_WALKERS // chains.count), len(gaussian.mean)
+    if not size:  # every parameter is fixed
+        points = np.zeros((chains.count, chains.draws, 0))
+        return Walked(points, density(points[:, 0]), 0.0)
+    chains.report("Sampling")
+    warped = Warped.about(density, gaussian)
+    walkers = Walkers(warped, per_chain * chains.count, chains.rng, chains.checkpoint)
+    for n_trajectories in _WARM_UP:
+        walkers.warm_up(n_trajectories)
+    length = max(-(-chains.draws // (per_chain * _DRAWS_PER_TRAJECTORY)), _FEWEST_TRAJECTORIES)
+    visits = walkers.walk(length)
+    for _ in range(_MOST_ROUNDS - 1):
+        if _has_mixed(density, warped.points(visits.points), chains, foremost):
+            break
+        walkers.gaussian = refitted(walkers.gaussian, visits.flat())
+        walkers.steps *= 1.1
+        visits = visits.followed_by(walkers.walk(visits.points.shape[1] // 3))
+    points = warped.points(visits.points.reshape(chains.count, -1, size))
+    evidence = _evidence(warped, walkers.gaussian, visits, chains)
+    return Walked(points[:, spread_evenly(points.shape[1], chains.draws)], *evidence)
+
+
+def _has_mixed(
+    density: Density, points: NDArray, chains: Chains, foremost: Collection[str]
+) -> bool:
+    draws = points.reshape(chains.count, -1, points.shape[-1]).transpose(2, 0, 1)
+    chosen = [
+        i for rv, x in density.model.coordinates.items() if rv.name in foremost for i in x.flat
+    ]
+    (r_hat, ess), wanted = mixing(draws), _EFFECTIVE_SHARE * chains.count * chains.draws
+    is_enough = ess > wanted / 2 and mixing(draws[chosen])[1] > wanted
+    return is_enough and r_hat < _R_HAT + 4 / draws.shape[2]
+
+
+def _evidence(
+    density: Warped, gaussian: Gaussian, visits: Visits, chains: Chains
+) -> tuple[NDArray, float]:
+    """By bridge sampling. Fitting the Gaussian to the draws that it is tested on would bias it."""
+    chains.report("Evidence")
+    half = visits.points.shape[1] // 2
+    gaussian = refitted(gaussian, Visits(*(x[:, :half] for x in visits)).flat())
+    later = Visits(*(x[:, half:] for x in visits)).flat()
+    fresh = gaussian.draw(-(-_PROPOSALS // chains.count) * chains.count, chains.rng)
+    return bridge_between(
+        (later.log_density - gaussian.log_density(later.points)).reshape(chains.count, -1),
+        (density(fresh) - gaussian.log_density(fresh)).reshape(chains.count, -1),
+    )

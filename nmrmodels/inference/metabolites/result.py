@@ -1,0 +1,162 @@
+"""From draws of a `metabolite_model`'s parameters to a result."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
+
+from nmrmodels.core.columns.templates import TemplateParameters
+from nmrmodels.core.solvers.base import LinearFit
+from nmrmodels.core.solvers.templates import TemplateSolver
+from nmrmodels.fid import to_ppm
+from nmrmodels.inference.chains import Chains
+from nmrmodels.inference.hamiltonian.density import Density
+from nmrmodels.results.checks import adequacy, review
+from nmrmodels.results.layout import CHANNEL, add_notes, new_result, to_channels
+from nmrmodels.results.tables import spread_evenly
+
+_CANDIDATES = 16  # draws, of which the most probable has its residual tested
+_MISFIT_WIDTH = 0.1  # ppm, over which the residual is averaged to say where it is worst
+_FAR_OUT = 4.0  # of the prior's sd
+_BROADEST = 0.15  # ppm of protons; creatine and choline, 0.18 ppm apart, then merge
+_MODELS_OWN = ("start", "notes", "doubts")
+
+
+def metabolite_result(
+    density: Density,
+    points: NDArray,
+    chains: Chains,
+    groups: dict[str, xr.Dataset],
+    settings: dict[str, Any],
+    messages: list[str],
+    mode: NDArray | None = None,
+) -> xr.DataTree:
+    """From points over (chain, draw, coordinate). A `mode` gives the group ``estimate``."""
+    marginal, solver, shape = density.part.marginal, density.part.solver, points.shape[:2]
+    assert isinstance(solver, TemplateSolver)
+    points = points.reshape(shape[0] * shape[1], points.shape[2])
+    _, shared, terms = density.model.parameters(points)
+    jobs = list(zip(np.split(shared, shape[0]), chains.rngs, strict=True))
+    drawn = chains.map(lambda job: solver.draw(job[0], terms, job[1]), jobs, "Amplitudes")
+    coefficients = np.concatenate([x.coefficients for x in drawn])
+    sigma = np.concatenate([x.sigma for x in drawn])
+    few = spread_evenly(len(points), _CANDIDATES)
+    typical = few[np.argmax(density(points[few]))]
+    fit = solver.fit(shared[typical], terms[typical])
+
+    description = marginal.description
+    is_sigma_fixed = not (description.integrate_sigma or np.ptp(sigma))
+    groups = groups | {
+        "posterior": _posterior(density, points, coefficients, sigma, shape),
+        "signal": _signal(solver, shared, coefficients, sigma, shape),
+        "adequacy": adequacy(fit, is_sigma_fixed),
+    }
+    if mode is not None:
+        at_mode = solver.draw(
+            density.model.parameters(np.tile(mode, (200, 1))).shared, terms, chains.rng
+        )
+        means = at_mode.coefficients.mean(axis=0)[None], at_mode.sigma.mean()[None]
+        estimate = _posterior(density, mode[None], *means, (1, 1))
+        groups["estimate"] = estimate.squeeze(["chain", "draw"], drop=True)
+    own = {name: x for name, x in marginal.settings.items() if name not in _MODELS_OWN}
+    settings = own | density.part.data_settings() | settings
+    result = new_result(marginal.fid, groups, settings, chains.seed)
+    messages = [*marginal.settings["doubts"], *messages, *_at_limits(density, points, shared)]
+    review(result, messages, _remedy(solver, fit, marginal.fid))
+    return add_notes(result, marginal.settings["notes"])
+
+
+def _posterior(
+    density: Density, points: NDArray, coefficients: NDArray, sigma: NDArray, shape: tuple
+) -> xr.Dataset:
+    model, solver = density.model.model, density.part.solver
+    assert isinstance(solver, TemplateSolver)
+    coords = {name: list(labels) for name, labels in model.coords.items() if labels}
+    group = _group(shape, {"line": np.zeros(0, int), **coords})
+    for name, values in density.model.named_values(points).items():
+        given = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 1)
+        _add(group, name, values, *(x or f"{name}_dim_{axis}" for axis, x in enumerate(given)))
+    amplitudes = coefficients[:, len(solver.functions) :].real
+    own, broad = np.split(amplitudes, [len(coords["metabolite"])], axis=1)
+    _add(group, "amplitude", own, "metabolite")
+    if broad.size:
+        _add(group, "broad_amplitude", broad, "broad_line")
+    _add(group, "sigma", sigma)
+    return group
+
+
+def _signal(
+    solver: TemplateSolver, shared: NDArray, coefficients: NDArray, sigma: NDArray, shape: tuple
+) -> xr.Dataset:
+    description, templates = solver.description, solver.templates
+    observation, constants = description.observation, description.extras[:-1]
+    kinds = [x.part for x in constants for _ in range(x.n_parameters)]
+    coords = {"template": list(templates.names), "time": observation.time, **CHANNEL}
+    group = _group(shape, coords)
+    group.coords["bin"] = "sample", observation.bins
+    group.coords["function_kind"] = "fixed", ["baseline" if x == "smooth" else x for x in kinds]
+    functions = np.vstack([x.picked for x in constants])  # type: ignore[attr-defined]
+    group["function"] = ("fixed", "sample", "channel"), to_channels(functions)
+    group["template_fid"] = ("template", "time", "channel"), to_channels(templates.values)
+    if description.noise.is_apodised:
+        group["window"] = "time", description.whitening.apodisation
+    _add(group, "function_weight", to_channels(coefficients[:, : len(kinds)]), "fixed", "channel")
+    _add(group, "template_amplitude", coefficients[:, len(kinds) :].real, "template")
+    for name, values in TemplateParameters.of(shared[:, solver.slots])._asdict().items():
+        if name != "beta":
+            _add(group, f"template_{name}", values, *["template"] * (values.ndim - 1))
+    _add(group, "sigma", sigma)
+    _add(group, "rho", np.zeros(len(sigma)))
+    return group
+
+
+def _group(shape: tuple, coords: dict[str, Any]) -> xr.Dataset:
+    return xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1]), **coords})
+
+
+def _add(group: xr.Dataset, name: str, values: NDArray, *dims: str) -> None:
+    shape = group.sizes["chain"], group.sizes["draw"], *values.shape[1:]
+    group[name] = ("chain", "draw", *dims), values.reshape(shape)
+
+
+def _remedy(solver: TemplateSolver, fit: LinearFit, fid: xr.DataArray) -> str:
+    """What to try if the residual is more than noise."""
+    ppm = to_ppm(solver.frequency, fid)
+    size = max(round(_MISFIT_WIDTH / (ppm[1] - ppm[0])), 3)
+    worst = ppm[np.argmax(uniform_filter1d(np.abs(fit.residual) ** 2, size, mode="constant"))]
+    return (
+        f"It is largest near {worst:.2f} ppm. Look at plot_fit for a compound that the basis set "
+        "lacks, lipids, an echo or eddy currents; a region can leave them out. If the FID was "
+        "apodised, give noise=."
+    )
+
+
+def _at_limits(density: Density, points: NDArray, shared: NDArray) -> Iterator[str]:
+    model, part = density.model, density.part
+    prior, drawn = (model.named_values(x) for x in (model.prior_draws, points))
+    far_out = []
+    for rv in model.model.free_RVs:
+        if rv.name.startswith(("shift", "decay", "delay")):
+            name, dims = rv.name, model.model.named_vars_to_dims.get(rv.name)
+            distance = np.abs(np.median(drawn[name], axis=0) - prior[name].mean(axis=0))
+            labels = [f"{name}[{x}]" for x in model.model.coords[dims[0]]] if dims else [name]
+            is_far = np.ravel(distance > _FAR_OUT * prior[name].std(axis=0))
+            far_out += [label for label, far in zip(labels, is_far, strict=False) if far]
+    if far_out:
+        yield (
+            f"{', '.join(far_out)} is far out in its prior, so the basis set suits the data "
+            "poorly there. Check the carrier, the timing and the basis set, or widen that prior."
+        )
+    own = TemplateParameters.of(np.median(shared[:, part.solver.slots], axis=0))  # type: ignore[attr-defined]
+    lorentzian, gaussian = np.median(own.decay), 2 * np.sqrt(np.log(2)) * own.gaussian
+    width = (lorentzian / 2 + np.hypot(lorentzian / 2, gaussian)) / np.pi
+    if width > _BROADEST * part.marginal.settings["hertz_per_ppm"]:
+        yield (
+            f"The lines are {width:.0f} Hz wider than the basis set's, too wide to tell "
+            "metabolites from each other and the baseline. Rely on sums, or shim again."
+        )
+    if part.weight != 1:
+        yield f"The marginal enters the model {part.weight:.3g} times, which amplitudes ignore."

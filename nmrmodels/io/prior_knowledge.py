@@ -1,0 +1,236 @@
+"""pyAMARES's prior-knowledge files. Cells are parsed, and never evaluated as code."""
+
+import csv
+import io
+import math
+import os
+import re
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+from nmrmodels.io import limits, storage
+from nmrmodels.io.decoding import read_lines
+
+QUANTITIES = ("amplitude", "chemicalshift", "linewidth", "phase", "g")
+
+_HEADINGS = {1: "initial", 7: "bound"}  # the rows that start the two tables
+_N_ROWS = 13
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_TOKEN = re.compile(rf"\s*(?:({_NUMBER})\s*(hz\b|ppm\b)?|([^\W\d]\w*)|([-+*/()]))", re.I)
+_MOST_TOKENS = 100  # which also limits the depth of brackets
+_MOST_CELLS = 1000  # in either direction, of a worksheet
+
+
+class Expression(NamedTuple):
+    """``factor·(the same quantity of the line source) + offset``; with no source, a number."""
+
+    offset: float
+    factor: float = 0.0
+    source: str | None = None
+
+
+class Knowledge(NamedTuple):
+    """About one quantity of one line, in the file's units. Ties lead to untied lines."""
+
+    value: Expression
+    lower: float
+    upper: float
+    place: str  # of its bounds, for messages
+    value_place: str
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.lower == self.upper
+
+
+class _Row(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+def read_prior_knowledge(
+    path: str | os.PathLike[str], mhz: float
+) -> dict[str, dict[str, Knowledge]]:
+    """By line and then quantity. `mhz` converts the units within expressions."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    try:
+        return _lines(_rows(file), mhz)
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"cannot read the prior knowledge in {path}: {error}") from None
+
+
+def _rows(file: Path) -> list[_Row]:
+    """From the row of names on, without comments and empty rows."""
+    limits.check_limit(storage.size(file), limits.MAX_HEADER_BYTES, "bytes")
+    if storage.read_start(file, 2) == b"\xd0\xcf":
+        raise ValueError("this is an old Excel file: save it as .xlsx or .csv")
+    rows = []
+    for number, cells in enumerate(
+        _worksheet(file) if zipfile.is_zipfile(file) else _text(file), 1
+    ):
+        cells = [cell.replace("−", "-").strip() for cell in cells]
+        end = next((i for i, cell in enumerate(cells) if "#" in cell), None)
+        if end is not None:
+            cells = [*cells[:end], cells[end].partition("#")[0].strip("\"' ")]
+        if any(cells):
+            rows.append(_Row(number, cells))
+    starts = (i for i, row in enumerate(rows[1:]) if row.cells[0].lower().startswith(_HEADINGS[1]))
+    if (first := next(starts, None)) is None:
+        raise ValueError('expected a row of names, and under it a row "Initial Values"')
+    return rows[first:]
+
+
+def _text(file: Path) -> list[list[str]]:
+    lines = read_lines(file)
+    amplitudes = next((x for x in lines if re.match(r"\W*amp", x, re.I)), "\n".join(lines))
+    delimiter = next((x for x in "\t;" if x in amplitudes), ",")
+    return list(
+        csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    )
+
+
+def _worksheet(file: Path) -> list[list[str]]:
+    import openpyxl  # slow to import
+
+    try:
+        with file.open("rb") as stream:
+            sheet = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets[0]
+            sheet.reset_dimensions()
+            rows = sheet.iter_rows(max_row=_MOST_CELLS, max_col=_MOST_CELLS, values_only=True)
+            return [["" if x is None else str(x) for x in row] for row in rows]
+    except Exception as error:  # openpyxl has many kinds, from XML's to zip's
+        raise ValueError(f"it is not a readable .xlsx workbook ({str(error)[:80]})") from None
+
+
+def _lines(rows: list[_Row], mhz: float) -> dict[str, dict[str, Knowledge]]:
+    width = max(i for row in rows for i, cell in enumerate(row.cells) if cell) + 1
+    names = (rows[0].cells + [""] * width)[1:width]
+    for column, name in enumerate(names, 2):
+        if not name or names.count(name) > 1:
+            raise ValueError(
+                f"row {rows[0].number}, column {column}: each line needs a name of its own. "
+                "In a CSV file, bounds need quotes around them"
+            )
+    has_layout = len(rows) == _N_ROWS and rows[7].cells[0].lower().startswith(_HEADINGS[7])
+    if not (has_layout and names):
+        raise ValueError(
+            f'expected {_N_ROWS} rows: the names, "Initial Values", {", ".join(QUANTITIES)}, '
+            f'"Bounds" and those five again; found {", ".join(x.cells[0][:20] for x in rows[:20])}'
+        )
+    lines: dict[str, dict[str, Knowledge]] = {name: {} for name in names}
+    for quantity, values, bounds in zip(QUANTITIES, rows[2:7], rows[8:], strict=True):
+        units = {"chemicalshift": {"hz": 1 / mhz, "ppm": 1.0}, "linewidth": {"hz": 1.0, "ppm": mhz}}
+        earlier: dict[str, Expression] = {}
+        for column, name in enumerate(names, 1):
+            for row in (values, bounds):
+                text = (row.cells + [""] * width)[column]
+                place = f"row {row.number} ({quantity}), column {column + 1} ({name})"
+                try:
+                    if row is values:
+                        value_place = place
+                        blank = "0" if quantity == "g" else ""
+                        value = _Parser(text or blank, units.get(quantity, {}), earlier).whole()
+                    else:
+                        lower, upper = _bounds(text, units.get(quantity, {}))
+                except ValueError as error:
+                    raise ValueError(f"{place}: cannot read {text[:60]!r}: {error}") from None
+            value = Expression(lower) if lower == upper else value  # even over a tie, as pyAMARES
+            lines[name][quantity] = Knowledge(value, lower, upper, place, value_place)
+            earlier[name] = value if value.source else Expression(0.0, 1.0, name)
+    return lines
+
+
+def _bounds(text: str, units: dict[str, float]) -> tuple[float, float]:
+    def number(part: str, missing: float) -> float:
+        if re.fullmatch(r"\s*([+-]?(np\.)?inf|none|nan)?\s*", part, re.I):
+            return missing
+        return _Parser(part, units, {}).whole().offset
+
+    parts = re.split("[,;]", text.removeprefix("(").removesuffix(")"))
+    is_bracketed = text.startswith("(") or text.endswith(")")
+    if len(parts) > 2 or (len(parts) == 2 and not is_bracketed):
+        raise ValueError('expected "(low, high)", "(low,", ",high)", one number or nothing')
+    if len(parts) == 1 and text.startswith("(") != text.endswith(")"):
+        parts = [parts[0], ""] if text.startswith("(") else ["", parts[0]]
+    lower, upper = number(parts[0], -math.inf), number(parts[-1], math.inf)
+    if lower > upper:
+        raise ValueError("the lower bound is above the upper")
+    return lower, upper
+
+
+class _Parser:
+    """Recursive descent over sums and products that are linear in one of the `known` lines."""
+
+    def __init__(self, text: str, units: dict[str, float], known: dict[str, Expression]) -> None:
+        self._units, self._known = units, known
+        self._tokens, end = list[re.Match](), 0
+        while (token := _TOKEN.match(text.rstrip(), end)) and len(self._tokens) < _MOST_TOKENS:
+            self._tokens.append(token)
+            end = token.end()
+        if rest := text[end:].strip():
+            hint = "; write decimals with a point" * rest.startswith(",")
+            raise ValueError(f"{rest[0]!r} has no meaning here{hint}")
+
+    def whole(self) -> Expression:
+        value = self._sum()
+        if self._tokens:
+            raise ValueError(f"{self._tokens[0][0].strip()!r} was not expected")
+        if not math.isfinite(value.offset + value.factor):
+            raise ValueError("it is not finite")
+        return value
+
+    def _take(self, symbols: str) -> str | None:
+        if self._tokens and self._tokens[0][4] and self._tokens[0][4] in symbols:
+            return self._tokens.pop(0)[4]
+        return None
+
+    def _sum(self) -> Expression:
+        total = self._product()
+        while symbol := self._take("+-"):
+            term = _scaled(self._product(), -1 if symbol == "-" else 1)
+            if total.source and term.source and total.source != term.source:
+                raise ValueError("a value can be tied to only one other line")
+            source = total.source or term.source
+            total = Expression(total.offset + term.offset, total.factor + term.factor, source)
+        return total
+
+    def _product(self) -> Expression:
+        total = self._factor()
+        while symbol := self._take("*/"):
+            other = self._factor()
+            if other.source and (total.source or symbol == "/"):
+                raise ValueError("a tie must be a number times another line, plus a number")
+            if symbol == "/" and not other.offset:
+                raise ValueError("it divides by zero")
+            if other.source:
+                total, other = other, total
+            total = _scaled(total, other.offset if symbol == "*" else 1 / other.offset)
+        return total
+
+    def _factor(self) -> Expression:
+        if sign := self._take("+-"):
+            return _scaled(self._factor(), -1 if sign == "-" else 1)
+        if self._take("("):
+            value = self._sum()
+            if not self._take(")"):
+                raise ValueError("a bracket is not closed")
+            return value
+        if not self._tokens or self._tokens[0][4]:
+            raise ValueError("expected a number or the name of a line")
+        number, unit, name, _ = self._tokens.pop(0).groups()
+        if name and name not in self._known:
+            valid = ", ".join(self._known)
+            raise ValueError(
+                f"{name} is no line to its left" + f"; those are {valid}" * bool(valid)
+            )
+        if unit and unit.lower() not in self._units:
+            raise ValueError(f"this row has no unit {unit}")
+        scale = self._units[unit.lower()] if unit else 1
+        return self._known[name] if name else Expression(float(number) * scale)
+
+
+def _scaled(value: Expression, factor: float) -> Expression:
+    return Expression(value.offset * factor, value.factor * factor, value.source)

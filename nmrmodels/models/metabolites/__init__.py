@@ -1,0 +1,1 @@
+"""A spectrum as a sum of metabolites, from a basis set."""
