@@ -115,7 +115,7 @@ def calibration(count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--count", type=int, default=400)
     count = parser.parse_args().count
     warnings.simplefilter("ignore", nm.FitWarning)
     logging.getLogger("nmrmodels").setLevel(logging.ERROR)

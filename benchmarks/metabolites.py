@@ -152,6 +152,7 @@ def lcmodel_test():
         "gap_percent": (100 * (table["ratio"] / theirs - 1)).to_dict(),
         "seconds": seconds,
         "warnings": table.attrs["warnings"],
+        "notes": table.attrs["notes"],
     }
 
 

@@ -66,12 +66,13 @@ def test_bounds_become_priors_and_expressions_ties(fid, tmp_path):
 def test_the_command_recovers_the_lines(fid, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("fid.npy", fid.values)
-    write(tmp_path / "a.csv")
+    write(tmp_path / "a.csv", {(10, 3): "(0, 50)", (10, 4): "(0, 9)"})
     line = "amares fid.npy --knowledge a.csv --dwell 0.001 --dead-time 0.0003 --mhz 100 "
     line += "--carrier-ppm 1 --draws 100 --chains 2 --cores 1 --seed 0 --csv b.csv --png b.png"
     assert main(line.split()) == 0
     table = pd.read_csv("b.csv", index_col="line")
-    assert list(table.index) == ["ATP", "PCr"] and table["warnings"].isna().all()
+    assert list(table.index) == ["ATP", "PCr"]
+    assert table["warnings"].str.fullmatch("The amplitude of PCr is outside its bounds.*").all()
     np.testing.assert_allclose(table["amplitude"], [12, 10], atol=0.5)
     np.testing.assert_allclose(table[["ppm", "phase"]], [[-1, 0.5], [2, 2.07]], atol=0.03)
 
@@ -101,6 +102,7 @@ def test_spreadsheets_and_their_exports_read_alike(tmp_path):
         (7, 3, "ATP+3Hz", "no unit Hz"),
         (11, 4, "(2.5, 1.5)", "above the upper"),
         (11, 4, "(50, 60)", "outside the region or the sweep"),
+        (10, 4, "3", "none can be fixed"),
         (11, 3, "(0, 1)", "leave ATP no value"),
     ],
 )

@@ -1,5 +1,7 @@
 """`metabolite_model`: its density, its posterior, its tables and its warnings."""
 
+import shlex
+
 import in_vivo
 import matplotlib.pyplot as plt
 import nibabel
@@ -234,9 +236,9 @@ def test_the_command_on_one_voxel_and_on_an_image(tmp_path, monkeypatch, capsys)
     write_nifti("water.nii", np.array([in_vivo.water(x) for x in (5e4, 2e4)])[None, :, None])
     write_nifti("voxel.nii", voxels[None, :1, None])
     fixed = KNOWN | {"stiffness": 1.0, "beta": 0.01}
-    common = (
-        "--basis a.BASIS --no-lipids --no-macromolecules --draws 100 --cores 1 --seed 0".split()
-    )  # noqa: SIM905
+    common = shlex.split(
+        "--basis a.BASIS --no-lipids --no-macromolecules --draws 100 --cores 1 --seed 0"
+    )
     common += [f"--prior={name}={value}" for name, value in fixed.items()]
 
     assert main(["metabolites", "voxel.nii", *common, "--relative-to", "Cre"]) == 1

@@ -137,7 +137,7 @@ def _kind(file: Location) -> str | None:
 
 def _read_lcmodel(file: Location, mhz: float | None) -> list[_Entry]:
     _, *sections = _NAMELIST.split("\n".join(read_lines(file)))
-    header, entries = Parameters("the header"), []
+    header, entries = Parameters("the header"), list[_Entry]()
     for title, namelist, data in zip(sections[::3], sections[1::3], sections[2::3], strict=True):
         own = Parameters("a metabolite's header")
         own.update((name.upper(), value) for name, value in _ASSIGNMENT.findall(namelist))

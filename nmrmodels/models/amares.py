@@ -23,7 +23,6 @@ from nmrmodels.priors import Priors, check_prior_names, declare, default_beta, p
 
 _ROWS = {"frequency": "chemicalshift", "decay": "linewidth", "phase": "phase", "g": "g"}
 _WIDTH_SPREAD = 0.5  # in the log: a width is mostly within a factor e of its initial value
-_UNREACHABLE = 10.0  # times the largest sample: no amplitude of a line that is seen comes near it
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +67,8 @@ def amares_model(
 
     Bounds become priors, a single number in their place fixes the value, and expressions such as
     ``BATP/2`` or ``BATP-15Hz`` become ties. Columns whose amplitudes are tied form one line of the
-    result, under the first one's name and with their summed amplitude.
+    result, under the first one's name and with their summed amplitude. Amplitudes are positive if
+    all their bounds say so. Other bounds on them are not imposed; the result warns if one binds.
 
     Parameters
     ----------
@@ -111,7 +111,8 @@ def amares_model(
     names = list(dict.fromkeys(leaders.values()))
     order = sorted(columns, key=lambda name: names.index(leaders[name]))
     weights = {name: _weight(columns[name]["amplitude"]) for name in order}
-    is_positive = _is_positive(columns, weights, float(np.abs(fid).max()))
+    bounds = _amplitude_bounds(columns, weights)
+    is_positive = all(lower >= 0 for lower, _ in bounds.values())
 
     with pm.Model(coords={"line": names}, model=None) as model:
         variables = _Variables({name: columns[name] for name in order}, measurement, given, fit_g)
@@ -146,7 +147,11 @@ def amares_model(
             shape_error=0,
             amplitudes="positive" if is_positive else "signed",
             baseline_beta=given.get("baseline_beta"),
-            settings={"model": "amares", "windows": [variables.window(name) for name in names]},
+            settings={
+                "model": "amares",
+                "windows": [variables.window(name) for name in names],
+                "amplitude_bounds": bounds,
+            },
         )
     return model
 
@@ -164,27 +169,25 @@ def _weight(amplitude: Knowledge) -> float:
     return value.factor if value.source else 1.0
 
 
-def _is_positive(
-    columns: Mapping[str, Mapping[str, Knowledge]], weights: Mapping[str, float], largest: float
-) -> bool:
-    """Amplitudes are integrated out, for which they must all be positive or all be free."""
-    signs = {}
-    for name, own in columns.items():
-        amplitude, far = own["amplitude"], _UNREACHABLE * largest
-        if amplitude.upper < far or not (amplitude.lower == 0 or amplitude.lower < -far):
-            raise ValueError(
-                f"{amplitude.place}: amplitudes are integrated out, so they cannot be fixed or "
-                f'bounded except at zero. Write "(0," or nothing, or tie {name} to another line'
-            )
-        leader = amplitude.value.source or name
-        signs[leader] = signs.get(leader, False) or amplitude.lower == 0
-    if len(set(signs.values())) > 1:
-        free = next(name for name, positive in signs.items() if not positive)
+def _amplitude_bounds(
+    columns: Mapping[str, Mapping[str, Knowledge]], weights: Mapping[str, float]
+) -> dict[str, tuple[float, float]]:
+    """Of each line's summed amplitude. Only a cut at zero can be integrated out with it."""
+    amplitudes = {name: own["amplitude"] for name, own in columns.items()}
+    if fixed := [name for name, cell in amplitudes.items() if cell.is_fixed]:
         raise ValueError(
-            f"{columns[free]['amplitude'].place}: other amplitudes are positive, and this one is "
-            'free. Write "(0," for all or for none; a phase of 180 inverts a line'
+            f"{amplitudes[fixed[0]].place}: amplitudes are integrated out, so none can be fixed. "
+            f'Write "(0,", or tie {fixed[0]} to another line'
         )
-    return all(signs.values())
+    bounds = {}
+    for leader in (name for name, cell in amplitudes.items() if cell.value.source is None):
+        members = [x for x, cell in amplitudes.items() if leader in (x, cell.value.source)]
+        total = sum(weights[x] for x in members)
+        bounds[leader] = (
+            max(amplitudes[x].lower * total / weights[x] for x in members),
+            min(amplitudes[x].upper * total / weights[x] for x in members),
+        )
+    return bounds
 
 
 @dataclass(frozen=True)
@@ -205,7 +208,7 @@ class _Variables:
             declared = dict.fromkeys(free, declared)
         declared, variables = priors_by_line(quantity, declared, free), {}
         for name in free:
-            prior, options = declared.get(name), {}
+            prior, options = declared.get(name), dict[str, Any]()
             if prior is None:
                 prior, options = self._default(quantity, self._narrowed(quantity, name, cells))
             variables[name] = declare(f"{quantity}_{name}", prior, **options)

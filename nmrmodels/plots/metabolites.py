@@ -1,6 +1,7 @@
 """The figures of a `metabolite_model`: the fit, each metabolite's part, and their correlations."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -92,11 +93,11 @@ def plot_metabolites(
     parts = [spectra.drawn(_DRAWS_OF_A_PART, ["lines"], x) for x in np.eye(len(names), dtype=bool)]
     ax = canvas.new_axes(ax, (canvas.WIDE[0], 3.5 + 0.22 * len(names)))
     level, height = _draw_fit(ax, spectra)
-    levels = []
+    levels: list[float] = []
     order = np.argsort([-part.mean(axis=0).max() for part in parts])
     for draws in (parts[index] for index in order):
         mean = draws.mean(axis=0)
-        level -= max(_GAP * height, 0.5 * mean.max()) + 0.03 * height
+        level -= max(_GAP * height, (0.5 if levels else 1) * mean.max()) + 0.03 * height
         levels.append(level)
         ax.plot(spectra.x, level + mean, color=canvas.PART, linewidth=0.8)
         band = level + np.quantile(draws, [0.025, 0.975], axis=0)
@@ -143,7 +144,7 @@ def plot_correlations(
     for row, column in zip(*np.nonzero(np.abs(matrix) >= _WORTH_WRITING), strict=True):
         text = f"{100 * matrix[row, column]:.0f}".replace("-", "−")
         ax.text(column, row, text, ha="center", va="center", color="white", fontsize=6)
-    style = {"fontsize": "small", "parse_math": False}
+    style: dict[str, Any] = {"fontsize": "small", "parse_math": False}
     ax.set_xticks(range(count - 1), list(draws)[:-1], rotation=90, **style)
     ax.set_yticks(range(count - 1), list(draws)[1:], **style)
     ax.figure.colorbar(image, ax=ax, label="Posterior correlation", shrink=0.7)

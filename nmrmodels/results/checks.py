@@ -14,10 +14,12 @@ from scipy import fft, stats
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.solvers.base import LinearFit
-from nmrmodels.results.layout import is_decay, notes_of, observed, warnings_of
+from nmrmodels.results.layout import is_decay, notes_of, observed, settings_of, warnings_of
 from nmrmodels.results.tables import roaming_share
 
 FALSE_ALARM = 1e-4  # the chance that each test of adequacy fails a correct model
+
+_BINDING = 0.01  # the share of draws beyond a bound, above which it would have mattered
 _REMEDY = (
     'Look at plot_fit; then try more lines, shape_error="auto", offset=True, noise= or a region.'
 )
@@ -93,7 +95,7 @@ def adequacy(fit: LinearFit, is_sigma_fixed: bool) -> xr.Dataset:
 def review(result: xr.DataTree, messages: list[str], remedy: str = _REMEDY) -> xr.DataTree:
     """Store what is wrong with a result, `messages` included; `remedy` is for a poor residual."""
     found = [*messages, *_convergence(result), *_inadequacy(result, remedy)]
-    found += _doubtful_lines(result)
+    found += [*_doubtful_lines(result), *_beyond_bounds(result)]
     result.attrs["warnings"] = json.dumps(found)
     return result
 
@@ -146,6 +148,18 @@ def _inadequacy(result: xr.DataTree, remedy: str) -> Iterator[str]:
             f"The residual is not white noise (p = {tests['p_white']:.1g}): the model under-fits, "
             f"or the noise is filtered, and error bars may be too small. {remedy}"
         )
+
+
+def _beyond_bounds(result: xr.DataTree) -> Iterator[str]:
+    """Bounds that no draw crosses would have changed nothing."""
+    for line, (lower, upper) in settings_of(result).get("amplitude_bounds", {}).items():
+        draws = result["posterior"]["amplitude"].sel(line=line).values
+        if (share := np.mean((draws < lower) | (draws > upper))) > _BINDING:
+            yield (
+                f"The amplitude of {line} is outside its bounds, {lower:g} to {upper:g}, in "
+                f"{share:.0%} of the draws. The model can only keep all amplitudes positive: "
+                "tie that one to another line, or leave those draws out."
+            )
 
 
 def _doubtful_lines(result: xr.DataTree) -> Iterator[str]:

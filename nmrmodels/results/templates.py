@@ -20,7 +20,7 @@ def template_fids(signal: xr.Dataset, index: NDArray, shown: NDArray | None = No
     for rows in np.array_split(index, 1 + len(index) // _DRAWS_PER_CHUNK):
         drawn = [values[np.divmod(rows, signal.sizes["draw"])] for values in stored]
         *rest, amplitudes = (x[:, chosen] if x.ndim > 1 else x for x in drawn)
-        own = TemplateParameters(*rest, beta=np.zeros(0))
+        own = TemplateParameters._make([*rest, np.zeros(0)])  # β plays no part
         total = np.zeros((len(rows), len(time)), complex)
         if amplitudes.size:
             shapes = envelopes(own.poles, own.gaussian, time) * templates

@@ -1,6 +1,6 @@
 """Draws and the evidence from walkers, which go on until they agree."""
 
-from collections.abc import Collection
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ _WARM_UP = (6, 10)  # trajectories, between which the Gaussian is refitted
 _DRAWS_PER_TRAJECTORY = 2  # each has amplitudes of its own, which hold most of the uncertainty
 _FEWEST_TRAJECTORIES = 16
 _MOST_ROUNDS = 7
-_EFFECTIVE_SHARE = 0.22  # of the draws, for the variables that matter most; half that for others
+_FINER = 1.1  # times as many steps in each further round
+_EFFECTIVE_SHARE = 0.1  # of the draws, for the coordinate that mixes worst
 _R_HAT = 1.03
 _PROPOSALS = 400  # for the evidence
 
@@ -32,17 +33,16 @@ class Walked(NamedTuple):
     error: float
 
 
-def sample_about(
-    density: Density, gaussian: Gaussian, chains: Chains, foremost: Collection[str]
-) -> Walked:
-    """From the Gaussian about a mode, until above all the `foremost` variables have mixed.
+def ever_better_draws(density: Density, gaussian: Gaussian, chains: Chains) -> Iterator[Walked]:
+    """From the Gaussian about a mode: once the walkers agree, and then after each further round.
 
-    Each chain is several walkers in a row.
+    Each chain is several walkers in a row. The last round's draws come whether they agree or not.
     """
     per_chain, size = -(-_WALKERS // chains.count), len(gaussian.mean)
     if not size:  # every parameter is fixed
         points = np.zeros((chains.count, chains.draws, 0))
-        return Walked(points, density(points[:, 0]), 0.0)
+        yield Walked(points, density(points[:, 0]), 0.0)
+        return
     chains.report("Sampling")
     warped = Warped.about(density, gaussian)
     walkers = Walkers(warped, per_chain * chains.count, chains.rng, chains.checkpoint)
@@ -50,27 +50,17 @@ def sample_about(
         walkers.warm_up(n_trajectories)
     length = max(-(-chains.draws // (per_chain * _DRAWS_PER_TRAJECTORY)), _FEWEST_TRAJECTORIES)
     visits = walkers.walk(length)
-    for _ in range(_MOST_ROUNDS - 1):
-        if _has_mixed(density, warped.points(visits.points), chains, foremost):
-            break
-        walkers.gaussian = refitted(walkers.gaussian, visits.flat())
-        walkers.steps *= 1.1
-        visits = visits.followed_by(walkers.walk(visits.points.shape[1] // 3))
-    points = warped.points(visits.points.reshape(chains.count, -1, size))
-    evidence = _evidence(warped, walkers.gaussian, visits, chains)
-    return Walked(points[:, spread_evenly(points.shape[1], chains.draws)], *evidence)
-
-
-def _has_mixed(
-    density: Density, points: NDArray, chains: Chains, foremost: Collection[str]
-) -> bool:
-    draws = points.reshape(chains.count, -1, points.shape[-1]).transpose(2, 0, 1)
-    chosen = [
-        i for rv, x in density.model.coordinates.items() if rv.name in foremost for i in x.flat
-    ]
-    (r_hat, ess), wanted = mixing(draws), _EFFECTIVE_SHARE * chains.count * chains.draws
-    is_enough = ess > wanted / 2 and mixing(draws[chosen])[1] > wanted
-    return is_enough and r_hat < _R_HAT + 4 / draws.shape[2]
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        points = warped.points(visits.points.reshape(chains.count, -1, size))
+        r_hat, ess = mixing(points.transpose(2, 0, 1))
+        is_enough = ess > _EFFECTIVE_SHARE * chains.count * chains.draws
+        if (is_enough and r_hat < _R_HAT + 4 / points.shape[1]) or not rounds_left:
+            evidence = _evidence(warped, walkers.gaussian, visits, chains)
+            yield Walked(points[:, spread_evenly(points.shape[1], chains.draws)], *evidence)
+        if rounds_left:
+            walkers.gaussian = refitted(walkers.gaussian, visits.flat())
+            walkers.steps *= _FINER
+            visits = visits.followed_by(walkers.walk(visits.points.shape[1] // 3))
 
 
 def _evidence(

@@ -12,12 +12,12 @@ from nmrmodels.core.solvers.templates import TemplateSolver
 from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.hamiltonian.density import Density, Gaussian
-from nmrmodels.inference.hamiltonian.sampling import sample_about
+from nmrmodels.inference.hamiltonian.sampling import ever_better_draws
 from nmrmodels.inference.metabolites.result import metabolite_result
 from nmrmodels.inference.smc.student import log_sum_exp
 from nmrmodels.results.tables import flat
 
-_FOREMOST = ("decay", "gaussian")  # the amplitudes follow the lines' widths
+_EFFECTIVE_SHARE = 0.21  # of the draws, for every amplitude: over 400 by default
 _EXAMPLES = 64  # draws that show the solver where it has to be quick
 _EXAMPLE_SPREAD = 1.6  # of the Gaussian's, since the posterior's tails are heavier
 _WEIGHED = 300  # draws
@@ -31,10 +31,13 @@ def has_templates(model: pm.Model) -> bool:
 
 def sample_metabolites(model: pm.Model, chains: Chains) -> xr.DataTree:
     density, gaussian = _about_mode(model, chains)
-    points, log_evidence, error = sample_about(density, gaussian, chains, _FOREMOST)
     settings = {"method": "sample", "draws": chains.draws, "chains": chains.count}
-    groups = _stats(log_evidence, error)
-    return metabolite_result(density, points, chains, groups, settings, [])
+    for points, log_evidence, error in ever_better_draws(density, gaussian, chains):
+        groups = _stats(log_evidence, error)
+        result = metabolite_result(density, points, chains, groups, settings, [])
+        if result["adequacy"].effective_draws >= _EFFECTIVE_SHARE * chains.count * chains.draws:
+            break
+    return result
 
 
 def approximate_metabolites(model: pm.Model, chains: Chains) -> xr.DataTree:

@@ -22,6 +22,7 @@ _CANDIDATES = 16  # draws, of which the most probable has its residual tested
 _MISFIT_WIDTH = 0.1  # ppm, over which the residual is averaged to say where it is worst
 _FAR_OUT = 4.0  # of the prior's sd
 _BROADEST = 0.15  # ppm of protons; creatine and choline, 0.18 ppm apart, then merge
+_FLEXIBLE = 0.75  # the share of the baseline's functions that are larger than the noise
 _MODELS_OWN = ("start", "notes", "doubts")
 
 
@@ -66,7 +67,7 @@ def metabolite_result(
     result = new_result(marginal.fid, groups, settings, chains.seed)
     messages = [*marginal.settings["doubts"], *messages, *_at_limits(density, points, shared)]
     review(result, messages, _remedy(solver, fit, marginal.fid))
-    return add_notes(result, marginal.settings["notes"])
+    return add_notes(result, [*marginal.settings["notes"], *_about_baseline(solver, shared)])
 
 
 def _posterior(
@@ -134,6 +135,18 @@ def _remedy(solver: TemplateSolver, fit: LinearFit, fid: xr.DataArray) -> str:
     )
 
 
+def _about_baseline(solver: TemplateSolver, shared: NDArray) -> Iterator[str]:
+    description = solver.description
+    for block in (x for x in description.extras if x.part == "smooth"):
+        stiffness = np.median(shared[:, description.slots[block]], axis=0)
+        if np.mean(block.whitened(stiffness, description.whitening).beta < 1) >= _FLEXIBLE:
+            yield (
+                "The data call for a flexible baseline, which competes with broad multiplets such "
+                "as Glx. Their amplitudes may depend on its model beyond their error bars: "
+                f"compare with a stiffness fixed well above {stiffness[0]:.1g}."
+            )
+
+
 def _at_limits(density: Density, points: NDArray, shared: NDArray) -> Iterator[str]:
     model, part = density.model, density.part
     prior, drawn = (model.named_values(x) for x in (model.prior_draws, points))
@@ -150,7 +163,8 @@ def _at_limits(density: Density, points: NDArray, shared: NDArray) -> Iterator[s
             f"{', '.join(far_out)} is far out in its prior, so the basis set suits the data "
             "poorly there. Check the carrier, the timing and the basis set, or widen that prior."
         )
-    own = TemplateParameters.of(np.median(shared[:, part.solver.slots], axis=0))  # type: ignore[attr-defined]
+    description = part.marginal.description
+    own = TemplateParameters.of(np.median(shared[:, description.slots[description.extras[-1]]], 0))
     lorentzian, gaussian = np.median(own.decay), 2 * np.sqrt(np.log(2)) * own.gaussian
     width = (lorentzian / 2 + np.hypot(lorentzian / 2, gaussian)) / np.pi
     if width > _BROADEST * part.marginal.settings["hertz_per_ppm"]:

@@ -39,7 +39,7 @@ def checked_basis_set(basis_set: xr.DataArray, fid: xr.DataArray) -> xr.DataArra
         )
     if len(nuclei := {x.attrs.get("nucleus") for x in (basis_set, fid)} - {None}) > 1:
         raise ValueError(
-            f"the basis set and the data are of different nuclei, {' and '.join(sorted(nuclei))}: "
+            f"the basis set and the data are of different nuclei, {' and '.join(sorted(map(str, nuclei)))}: "
             "if that is only how it was read, give nucleus= to read_basis_set"
         )
     step, dwell = dwell_time(own), dwell_time(theirs)

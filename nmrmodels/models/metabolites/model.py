@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from nmrmodels.priors import (
 )
 
 _PROTON_REGION = (0.2, 4.2)  # ppm
+_REGION_STEP = 0.1  # ppm
 _FEWEST_BINS = 32
 _OTHER_NUCLEI = 5.0  # their shifts and widths are about this many times as large, in ppm
 
@@ -156,6 +158,14 @@ def metabolite_model(
             "the spectrum is mirrored: the basis set matches its mirror image far better. Give "
             "read the other value of conjugate=, or fit fid.conj()"
         )
+    if region is None and is_proton and (moved := _moved_region(alignment, fid)):
+        measurement = Measurement.of(fid, moved, "ppm", noise)
+        smooth, sizes = background.smooth_functions(
+            n_bins := measurement.whitening.observation.size
+        )
+        notes.append(
+            f"The region follows the data's shift, to {moved[0]:.1f} to {moved[1]:.1f} ppm."
+        )
     water, water_sizes = background.water_functions(measurement)
     remarks = [("templates", f"are {', '.join([*names, *added])}")]
     remarks += [("smooth baseline", f"has {len(smooth)} functions, of sd σ/stiffness at most")]
@@ -267,11 +277,13 @@ class _Parameters:
                 if isinstance(prior := self.given.get(label), Mapping):
                     basis.check_names(prior, coords[dim])
                 sd = scale * np.array([spreads[background.kind_of(x)] for x in coords[dim]])
-                variable = declare_per_line(
-                    label, prior, lambda index, sd=sd: pm.Normal.dist(0, sd[index]), dim=dim
-                )
+                variable = declare_per_line(label, prior, partial(_centred, sd), dim=dim)
                 variables.append(variable + np.zeros(len(sd)))
         return pt.concatenate(variables)
+
+
+def _centred(sd: NDArray, index: Any) -> Any:
+    return pm.Normal.dist(0, sd[index])
 
 
 def _beta_of_optional_part() -> Any:
@@ -288,6 +300,16 @@ def _proton_region(fid: xr.DataArray) -> Window:
         return to_hertz(_PROTON_REGION, fid, "ppm")
     except ValueError as error:
         raise ValueError(f"{error}: check the FID's carrier_ppm, or give a region") from None
+
+
+def _moved_region(alignment: Alignment, fid: xr.DataArray) -> Window | None:
+    """In ppm, so that data far off lose no peak. Coarse steps let models agree on it."""
+    steps = alignment.best.shift / fid.attrs["mhz"] / _REGION_STEP
+    steps = round(steps) if abs(steps) > 0.9 else 0
+    low, high = (edge + steps * _REGION_STEP for edge in _PROTON_REGION)
+    lowest, highest = to_ppm(np.array(sweep(fid)), fid)
+    is_sure = steps and alignment.best.gain > DETECTED
+    return (low, high) if is_sure and lowest < low and high < highest else None
 
 
 def _offset_beta(measurement: Measurement) -> float:
