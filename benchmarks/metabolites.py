@@ -165,7 +165,9 @@ def main():
     basis_set = nm.read_basis_set(CHALLENGE / "press3T_30ms.BASIS")
     fit(read(1), basis_set)  # so that nothing is imported or compiled while timed
     units = [peers.pyamares_seconds(3)]
+    start = time.process_time()
     results = {"challenge": challenge(basis_set, seed)}
+    results["challenge"]["mean_processor_seconds"] = (time.process_time() - start) / len(WITH_TRUTH)
     units.append(peers.pyamares_seconds(3))
     in_units = np.divide(results["challenge"]["seconds"], np.mean(units))
     results["challenge"] |= {"pyamares_seconds": units, "pyamares_fits": in_units}

@@ -81,6 +81,8 @@ def test_spreadsheets_and_their_exports_read_alike(tmp_path):
     expected = read_prior_knowledge(write(tmp_path / "a.csv"), 100)
     for dialect in ({"delimiter": ";"}, {"delimiter": "\t", "encoding": "utf-16"}):
         assert read_prior_knowledge(write(tmp_path / "b.csv", **dialect), 100) == expected
+    renamed = write(tmp_path / "c.csv", {(1, 1): "Titel", (3, 1): "Start", (4, 1): "A", (9, 1): ""})
+    assert read_prior_knowledge(renamed, 100) == expected
     book = openpyxl.Workbook()
     for row in ROWS:
         book.active.append(row)

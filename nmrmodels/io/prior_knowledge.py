@@ -14,8 +14,6 @@ from nmrmodels.io.decoding import read_lines
 
 QUANTITIES = ("amplitude", "chemicalshift", "linewidth", "phase", "g")
 
-_HEADINGS = {1: "initial", 7: "bound"}  # the rows that start the two tables
-_N_ROWS = 13
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _TOKEN = re.compile(rf"\s*(?:({_NUMBER})\s*(hz\b|ppm\b)?|([^\W\d]\w*)|([-+*/()]))", re.I)
 _MOST_TOKENS = 100  # which also limits the depth of brackets
@@ -63,7 +61,7 @@ def read_prior_knowledge(
 
 
 def _rows(file: Path) -> list[_Row]:
-    """From the row of names on, without comments and empty rows."""
+    """The names, the five rows of values and the five of bounds."""
     limits.check_limit(storage.size(file), limits.MAX_HEADER_BYTES, "bytes")
     if storage.read_start(file, 2) == b"\xd0\xcf":
         raise ValueError("this is an old Excel file: save it as .xlsx or .csv")
@@ -77,10 +75,29 @@ def _rows(file: Path) -> list[_Row]:
             cells = [*cells[:end], cells[end].partition("#")[0].strip("\"' ")]
         if any(cells):
             rows.append(_Row(number, cells))
-    starts = (i for i, row in enumerate(rows[1:]) if row.cells[0].lower().startswith(_HEADINGS[1]))
-    if (first := next(starts, None)) is None:
-        raise ValueError('expected a row of names, and under it a row "Initial Values"')
-    return rows[first:]
+    return _without_headings(rows)
+
+
+def _without_headings(rows: list[_Row]) -> list[_Row]:
+    """Rows go by position, as in pyAMARES. A title or heading has its first cell alone."""
+    count = len(QUANTITIES)
+    filled = [index for index, row in enumerate(rows) if any(row.cells[1:])]
+    # The names are the last row before the amplitudes, which are the first numbers.
+    first = next((index for index in filled if _holds_amplitudes(rows[index].cells)), 0)
+    names, rest = [rows[i] for i in filled if i < first][-1:], rows[first + count :]
+    if len(rest) > count and not any(rest[0].cells[1:]) and rest[0].cells[0][:3].lower() != "amp":
+        rest = rest[1:]
+    if not names or len(rest) < count or any(any(row.cells[1:]) for row in rest[count:]):
+        found = ", ".join(row.cells[0][:20] for row in rows[:20]) or "nothing"
+        raise ValueError(
+            f'expected these rows: the names, "Initial Values", {", ".join(QUANTITIES)}, '
+            f'"Bounds" and those five again; found {found}'
+        )
+    return [*names, *rows[first : first + count], *rest[:count]]
+
+
+def _holds_amplitudes(cells: list[str]) -> bool:
+    return cells[0].lower().startswith("amp") or bool(re.fullmatch(_NUMBER, cells[1], re.I))
 
 
 def _text(file: Path) -> list[list[str]]:
@@ -114,14 +131,8 @@ def _lines(rows: list[_Row], mhz: float) -> dict[str, dict[str, Knowledge]]:
                 f"row {rows[0].number}, column {column}: each line needs a name of its own. "
                 "In a CSV file, bounds need quotes around them"
             )
-    has_layout = len(rows) == _N_ROWS and rows[7].cells[0].lower().startswith(_HEADINGS[7])
-    if not (has_layout and names):
-        raise ValueError(
-            f'expected {_N_ROWS} rows: the names, "Initial Values", {", ".join(QUANTITIES)}, '
-            f'"Bounds" and those five again; found {", ".join(x.cells[0][:20] for x in rows[:20])}'
-        )
     lines: dict[str, dict[str, Knowledge]] = {name: {} for name in names}
-    for quantity, values, bounds in zip(QUANTITIES, rows[2:7], rows[8:], strict=True):
+    for quantity, values, bounds in zip(QUANTITIES, rows[1:6], rows[6:], strict=True):
         units = {"chemicalshift": {"hz": 1 / mhz, "ppm": 1.0}, "linewidth": {"hz": 1.0, "ppm": mhz}}
         earlier: dict[str, Expression] = {}
         for column, name in enumerate(names, 1):
