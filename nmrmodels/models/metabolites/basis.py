@@ -38,8 +38,9 @@ def checked_basis_set(basis_set: xr.DataArray, fid: xr.DataArray) -> xr.DataArra
             f"{fid.attrs['mhz']:.6g} MHz: use a basis set that was made for that field"
         )
     if len(nuclei := {x.attrs.get("nucleus") for x in (basis_set, fid)} - {None}) > 1:
+        first, second = sorted(map(str, nuclei))
         raise ValueError(
-            f"the basis set and the data are of different nuclei, {' and '.join(sorted(map(str, nuclei)))}: "
+            f"the basis set and the data are of different nuclei, {first} and {second}: "
             "if that is only how it was read, give nucleus= to read_basis_set"
         )
     step, dwell = dwell_time(own), dwell_time(theirs)
