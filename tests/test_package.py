@@ -11,7 +11,7 @@ import nmrmodels as nm
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
-    {"fid", "simulation", "io"},
+    {"fid", "names", "simulation", "io"},
     {"jit", "core"},
     {"components", "distributions", "priors", "measurement", "potential"},
     {"spectrum", "stack"},

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.models.metabolites.basis import check_names
+from nmrmodels.names import check_names
 from nmrmodels.results.layout import has_metabolites, notes_of, settings_of, warnings_of
 from nmrmodels.results.water import NoWater, WaterReference
 

@@ -1,7 +1,5 @@
 """Fitting a basis set to the data's field, carrier and sample times."""
 
-from collections.abc import Collection, Iterable
-
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -59,17 +57,6 @@ def checked_basis_set(basis_set: xr.DataArray, fid: xr.DataArray) -> xr.DataArra
         if names.count(name) > 1 or not (np.isfinite(values).all() and values.any()):
             raise ValueError(f"the basis set's {name} is repeated, all zeros, or not finite")
     return basis_set.assign_coords(metabolite=names)
-
-
-def check_names(given: Iterable[str], valid: Collection[str]) -> list[str]:
-    """The names as a list, once each is known to be a metabolite."""
-    given = [given] if isinstance(given, str) else list(given)
-    if unknown := [name for name in given if name not in valid]:
-        raise ValueError(
-            f"there is no metabolite {', '.join(map(repr, unknown))}; "
-            f"the valid names are {', '.join(valid)}"
-        )
-    return given
 
 
 def on_carrier(basis_set: xr.DataArray, fid: xr.DataArray) -> NDArray:
