@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from nmrmodels.fid import Window, dwell_time, to_hertz
-from nmrmodels.models.metabolites.basis import check_names
+from nmrmodels.names import check_names
 from nmrmodels.plots import canvas
 from nmrmodels.results.layout import observed_fid
 from nmrmodels.results.metabolites import amplitude_draws, sums_of, with_sums
