@@ -20,6 +20,7 @@ from nmrmodels.fid import Window, check_unit, single_trace, sweep, to_hertz, to_
 from nmrmodels.measurement import Measurement, without_zero_filling
 from nmrmodels.models.metabolites import background, basis, singlets
 from nmrmodels.models.metabolites.alignment import DETECTED, Alignment, align
+from nmrmodels.names import check_names
 from nmrmodels.potential import add_marginal
 from nmrmodels.priors import (
     BETA_RANGE,
@@ -117,7 +118,7 @@ def metabolite_model(
     basis_set = basis.checked_basis_set(basis_set, fid)
     is_proton = basis_set.attrs.get("nucleus", fid.attrs.get("nucleus", "1H")) == "1H"
     names, time = basis_set["metabolite"].values.tolist(), basis_set["time"].values
-    omit, values = basis.check_names(omit, names), basis.on_carrier(basis_set, fid)
+    omit, values = check_names(omit, names), basis.on_carrier(basis_set, fid)
     proton_signal = None
     if is_proton:
         proton_signal = singlets.proton_signal(values, names, time, fid)
@@ -255,7 +256,7 @@ class _Parameters:
     def betas(self, names: Sequence[str]) -> Any:
         """One for each kind of template, except where a metabolite has its own."""
         own = self.given.get("beta") if isinstance(self.given.get("beta"), Mapping) else None
-        basis.check_names(own or {}, names)
+        check_names(own or {}, names)
         labels = [f"beta_{name}" if name in (own or {}) else _beta_name(name) for name in names]
         priors = {**self.given, "beta": None} if own is not None else dict(self.given)
         priors |= {f"beta_{name}": prior for name, prior in (own or {}).items()}
@@ -275,7 +276,7 @@ class _Parameters:
             if dim in coords:
                 label = f"{prefix}{name}_departure"
                 if isinstance(prior := self.given.get(label), Mapping):
-                    basis.check_names(prior, coords[dim])
+                    check_names(prior, coords[dim])
                 sd = scale * np.array([spreads[background.kind_of(x)] for x in coords[dim]])
                 variable = declare_per_line(label, prior, partial(_centred, sd), dim=dim)
                 variables.append(variable + np.zeros(len(sd)))
