@@ -6,11 +6,9 @@ EXAMPLE := nm.simulate([-210, 47.7, 55.7], [15, 10, 30], [10, 20, 15], random_se
 .PHONY: demo test lint install
 
 demo: $(INSTALLED)
-	@mkdir -p demo
-	$(BIN)/python -c "import numpy, nmrmodels as nm; numpy.save('demo/fid.npy', $(EXAMPLE))"
-	@echo "The first fit compiles the kernels, which takes a minute or two."
-	$(BIN)/nmrmodels find demo/fid.npy --dwell 0.001 --seed 0 --overwrite \
-		--csv demo/lines.csv --netcdf demo/result.nc --png demo/fit.png
+	$(BIN)/python -c "import nmrmodels as nm; nm.write_example('demo/sample')"
+	$(BIN)/nmrmodels find demo/sample --unit ppm --relative-to 4.18=2 --seed 0 --overwrite \
+		--csv demo/lines.csv --netcdf demo/result.nc --png demo/fit.png --html demo/report.html
 
 # One fit fills Numba's cache, or every test process would compile the same kernels.
 test: $(INSTALLED)

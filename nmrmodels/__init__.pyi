@@ -3,6 +3,7 @@ from .components import Lines as Lines
 from .components import Offset as Offset
 from .components import Solvent as Solvent
 from .core.noise import Noise as Noise
+from .example import write_example as write_example
 from .fid import as_fid as as_fid
 from .inference.exponentials import find_exponentials as find_exponentials
 from .inference.find import find_resonances as find_resonances
@@ -17,6 +18,7 @@ from .inference.sampling import sample as sample
 from .inference.series.fitting import SeriesResult as SeriesResult
 from .inference.series.fitting import fit_series as fit_series
 from .inference.series.maps import write_maps as write_maps
+from .inference.warm_start import warm_start as warm_start
 from .io import read as read
 from .io import read_decay as read_decay
 from .io.basis_sets import read_basis_set as read_basis_set

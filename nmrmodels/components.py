@@ -81,6 +81,14 @@ class Lines(Component):
         The amplitude prior's β. By default it is inferred.
     names
         The lines' labels in results.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import nmrmodels as nm
+    >>> with pm.Model():
+    ...     centre = pm.Normal("centre", 50, 5)
+    ...     doublet = nm.Lines([centre - 3.5, centre + 3.5], decay=10, proportions=[1, 1])
     """
 
     frequency: Any
@@ -140,10 +148,26 @@ class Lines(Component):
 class Solvent(Component):
     """A large, misshapen line: ``[A_c(t) + i·A_s(t)]·exp((2πi·frequency − decay)·t)``.
 
-    A_c and A_s are real polynomials. Their numbers of terms, from 1 to `max_order`, are
-    summed out under the priors `n_cos` and `n_sin`, by default exp(-n). With the default
-    `frequency` and `decay` the solvent is a complex trend. The prior of each term's amplitude is
-    `taper` times as wide as that of the term before.
+    A_c and A_s are real polynomials, whose numbers of terms are summed out.
+
+    Parameters
+    ----------
+    frequency, decay
+        In Hz and 1/s. With the defaults the solvent is a complex trend.
+    max_order
+        The most terms that either polynomial may have.
+    n_cos, n_sin
+        The priors of the numbers of terms: a count, a discrete distribution, or weights from 1 up.
+        The default is exp(−n).
+    beta
+        The amplitude prior's β. By default it is inferred.
+    taper
+        The prior of each term's amplitude is this many times as wide as that of the term before.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> components = nm.Lines(frequency=120, decay=10) + nm.Solvent(0, 8, max_order=6)
     """
 
     frequency: Any = 0.0
@@ -174,7 +198,18 @@ class Solvent(Component):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Offset(Component):
-    """A complex constant, and a complex error in the first point alone."""
+    """A complex constant, and a complex error in the first point alone.
+
+    Parameters
+    ----------
+    beta
+        The amplitude prior's β. By default it is inferred.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> components = nm.Lines(frequency=50, decay=10) + nm.Offset()
+    """
 
     beta: Any = None
 
@@ -200,6 +235,17 @@ class Basis(Component):
         Give each function a complex amplitude instead.
     beta
         The amplitude prior's β. By default it is inferred.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate(0, 10, 5, n_points=128, random_seed=0)
+    >>> with pm.Model() as model:
+    ...     curve = pm.math.exp(-pm.HalfNormal("rate", 30) * fid["time"].values)
+    ...     _ = nm.marginal("fid", nm.Basis(curve), fid)
+    >>> round(float(nm.laplace(model, random_seed=0)["estimate/basis_amplitude"][0]))
+    5
     """
 
     real: Any

@@ -39,6 +39,20 @@ def as_fid(
         given) and a name such as ``"13C"``.
     dims
         Names of the leading axes of a series; ``"trace"`` by default.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over ``time`` in seconds, with ``mhz``, ``carrier_ppm`` and ``nucleus`` in its attrs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nmrmodels as nm
+    >>> time = 0.001 * np.arange(512)
+    >>> fid = nm.as_fid(np.exp((2j * np.pi * 50 - 10) * time), dwell=0.001, mhz=400)
+    >>> fid.sizes["time"], fid.attrs["mhz"]
+    (512, 400.0)
     """
     samples = np.asarray(values)
     _check_samples(samples)

@@ -68,6 +68,8 @@ def marginal(
 
     Parameters
     ----------
+    name
+        Of the ``pm.Potential``.
     components
         A sum of `Lines`, `Solvent`, `Offset` and `Basis`; None for noise alone. Each kind
         of component with no `beta` gets one that is inferred.
@@ -89,6 +91,24 @@ def marginal(
         an expression, or ``"auto"`` to infer it.
     amplitudes : {"signed", "positive"}
         Whether the prior of the real amplitudes of `Lines` and `Basis` is cut at zero.
+
+    Returns
+    -------
+    pytensor.tensor.TensorVariable
+        The potential.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([46.5, 53.5], 5, 10, n_points=256, random_seed=0)
+    >>> with pm.Model():
+    ...     centre, split = pm.Normal("centre", 50, 5), pm.Uniform("split", 1, 15)
+    ...     lines = nm.Lines([centre - split / 2, centre + split / 2], pm.HalfNormal("decay", 20))
+    ...     _ = nm.marginal("fid", lines, observed=fid)
+    ...     result = nm.sample(random_seed=0)
+    >>> round(float(result["posterior/split"].mean()))
+    7
     """
     if not isinstance(components, Component | None):
         raise TypeError(f"components must be Lines, Solvent, Offset or Basis, not {components!r}")

@@ -40,6 +40,19 @@ def simulate(
         Even sampling from t = 0, or in its place the sample times in seconds.
     mhz, carrier_ppm
         As for `as_fid`.
+    random_seed
+        For the noise.
+
+    Returns
+    -------
+    xarray.DataArray
+        As from `as_fid`.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> nm.simulate([-50, 80], decay=10, amplitude=[10, 5], n_points=256).sizes["time"]
+    256
     """
     if sigma < 0 or abs(rho) > 1:
         raise ValueError(f"sigma must be at least 0 and rho within ±1, not {sigma} and {rho}")

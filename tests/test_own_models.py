@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from examples import THREE, assert_covers, log_evidence, sample, three_lines
+from scipy import stats
 
 import nmrmodels as nm
 
@@ -35,12 +36,39 @@ def test_nuts_and_smc_agree_on_a_doublet():
     assert "amplitude" not in idata["posterior"]
 
 
-def test_pymc_samples_a_built_in_model():
-    model = nm.lines_model(three_lines(), [(-215, -205), (45, 50), (52, 60)], priors={"delay": 0})
-    idata = pm.sample(
-        200, tune=300, model=model, chains=2, cores=1, random_seed=0, progressbar=False
-    )
-    assert_covers(nm.summary(nm.recover(idata, model, random_seed=0)), THREE | {"phase": [0.7] * 3})
+def test_nuts_from_a_warm_start_matches_our_sampler():
+    model = nm.lines_model(nm.simulate(**THREE, random_seed=0), 3)
+    started = nm.warm_start(model, random_seed=0)
+    idata = pm.sample(model=started, chains=4, cores=1, random_seed=0, progressbar=False)
+    assert az.summary(idata, round_to="none")["r_hat"].max() < 1.01
+    result = nm.recover(idata, model, random_seed=0)
+    nuts, ours = nm.summary(result), nm.summary(sample(model))
+    for name in ("frequency", "decay", "amplitude"):
+        assert (abs(nuts[name] - ours[name]) < 0.15 * ours[f"{name}_sd"]).all()
+        np.testing.assert_allclose(nuts[f"{name}_sd"], ours[f"{name}_sd"], rtol=0.12)
+    assert not any(x is not None for x in model.rvs_to_initial_values.values())
+
+
+def test_a_warm_start_keeps_a_transform_and_the_labels_that_priors_give():
+    ordered = {"transform": pm.distributions.transforms.ordered, "initval": [-1, 0, 1]}
+    with pm.Model() as model:
+        frequency = pm.Normal("frequency", 0, 200, shape=3, **ordered)
+        nm.marginal("fid", nm.Lines(frequency, pm.HalfNormal("decay", 30, shape=3)), three_lines())
+        started = nm.warm_start(random_seed=0)
+    start = started.rvs_to_initial_values[started["frequency"]]
+    np.testing.assert_allclose(start, THREE["frequency"], atol=1)
+    assert list(model.rvs_to_initial_values[frequency]) == [-1, 0, 1]
+
+
+def test_the_log_prior_is_that_of_each_draw_and_shows_a_prior_that_conflicts():
+    def fit(mean, sd):
+        priors = {"decay": pm.LogNormal.dist(np.log(mean), sd)}
+        result = sample(nm.lines_model(three_lines(), 3, priors=priors))
+        expected = stats.lognorm(sd, scale=mean).logpdf(result["posterior/decay"])
+        np.testing.assert_allclose(result["log_prior/decay"], expected)
+        return az.psense_summary(nm.compute_log_likelihood(result), var_names="decay")["prior"]
+
+    assert fit(20, 2).max() < 0.05 < fit(20, 0.1).max()
 
 
 def test_a_tied_multiplet_is_found_anywhere_in_the_sweep():

@@ -7,11 +7,13 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import nmrmodels as nm
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
-    {"fid", "names", "simulation", "io"},
+    {"fid", "names", "simulation", "example", "io"},
     {"jit", "core"},
     {"components", "distributions", "priors", "measurement", "potential"},
     {"spectrum", "stack"},
@@ -69,7 +71,19 @@ assert settings() == before
     assert done.returncode == 0, done.stderr
 
 
-def test_the_readme_example_runs(tmp_path, monkeypatch, capsys):
+def test_the_readme_runs_as_written_and_prints_what_it_shows(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], {})
-    assert "amplitude_sd" in capsys.readouterr().out
+    readme = (ROOT / "README.md").read_text()
+    exec("".join(re.findall(r"```python\n(.*?)```", readme, re.S)), {})
+    printed, shown = capsys.readouterr().out, re.search(r"^> (.*)", readme, re.M)[1]
+    assert shown in printed
+    assert printed.index("frequency[0]") < printed.index("amplitude[0]") < printed.index("beta")
+    assert {"fit.png", "report.html"} < {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_example_is_not_written_over_an_experiment(tmp_path):
+    assert nm.write_example(nm.write_example(tmp_path)) == tmp_path
+    (tmp_path / "acqus").write_text("mine")
+    with pytest.raises(FileExistsError, match="holds other files"):
+        nm.write_example(tmp_path)
+    assert (tmp_path / "acqus").read_text() == "mine"

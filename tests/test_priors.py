@@ -118,7 +118,7 @@ def test_prior_predictive_fids_have_the_energy_that_beta_implies():
         (1, {"noise": nm.Noise(window=[1, 0.5])}, "has 2 values, and the FID 512"),
         (-1, {}, "from 0 to"),
         (1, {"phase": "free"}, "phase must be one of"),
-        (1, {"line_shape": "voigt"}, "unknown keyword 'line_shape'"),
+        (1, {"line_shape": "voigt"}, "keyword argument 'line_shape'"),
         (1, {"noise_sample": np.ones(5)}, "noise_sample"),
     ],
 )

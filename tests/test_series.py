@@ -57,7 +57,7 @@ def test_failed_traces_and_files_do_not_stop_the_rest(tmp_path):
         ([], {}, "no traces"),
         (np.ones((2, 8), complex), {}, "nm.as_fid"),
         (two_lines(), {"dwell": 1e-3}, "files only"),
-        (two_lines(), {"lines": 1, "lineshap": "voigt"}, "unknown keyword 'lineshap'"),
+        (two_lines(), {"lines": 1, "lineshap": "voigt"}, "keyword argument 'lineshap'"),
         (two_lines(), {"lines": lambda trace: 3}, "a model or a result"),
         (two_lines(), {"cores": 0}, "cores"),
     ],

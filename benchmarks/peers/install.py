@@ -2,22 +2,22 @@
 
 import subprocess
 import sys
+import venv
 
 from benchmarks.peers import HERE, ROOT
 
 ENVIRONMENTS = {".venv-peers": "requirements.txt", ".venv-peers-amares": "requirements-amares.txt"}
 
 
+def install(python, *what):
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *what], check=True)
+
+
 def main():
-    uv = [sys.executable, "-m", "uv"]
     for name, requirements in ENVIRONMENTS.items():
-        folder = ROOT / name
-        if not folder.exists():
-            subprocess.run([*uv, "venv", "--python", sys.executable, folder], check=True)
-        install = [*uv, "pip", "install", "--python", folder, "-r", HERE / requirements]
-        subprocess.run(install, check=True)
-    # dynesty calls the package's likelihood, so it has to live beside it.
-    subprocess.run([*uv, "pip", "install", "--python", sys.executable, "dynesty"], check=True)
+        venv.create(ROOT / name, with_pip=True, symlinks=True)
+        install(ROOT / name / "bin/python", "--requirement", HERE / requirements)
+    install(sys.executable, "dynesty")  # it calls the package's likelihood, so it lives beside it
 
 
 if __name__ == "__main__":

@@ -32,7 +32,11 @@ class Noise:
 
     Examples
     --------
-    >>> model = nm.lines_model(fid, 3, noise=nm.Noise(line_broadening=1.0))  # doctest: +SKIP
+    >>> import numpy as np
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> apodised = fid * np.exp(-np.pi * 2.0 * fid["time"])
+    >>> model = nm.lines_model(apodised, 2, noise=nm.Noise(line_broadening=2.0))
     """
 
     line_broadening: float = 0.0

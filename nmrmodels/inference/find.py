@@ -7,7 +7,7 @@ from typing import Any, Literal, cast
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pytensor.graph import Variable
 
 from nmrmodels.core.noise import Noise
@@ -31,10 +31,10 @@ from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.whole.analysis import find_whole, suits
 from nmrmodels.measurement import Measurement, without_zero_filling
 from nmrmodels.models.lines import lines_model
-from nmrmodels.models.options import MAX_LINES
+from nmrmodels.models.options import MAX_LINES, Lineshape, Phase
 from nmrmodels.models.solvent import solvent_model
 from nmrmodels.models.spectrum import check_max_lines
-from nmrmodels.priors import log_prior_of_counts
+from nmrmodels.priors import Priors, log_prior_of_counts
 from nmrmodels.results.checks import announce
 from nmrmodels.results.layout import add_notes, warnings_of
 from nmrmodels.spectrum.settled import MOST_LINES
@@ -49,8 +49,18 @@ def find_resonances(
     *,
     solvent: Window | None = None,
     region: Window | Sequence[Window] | Literal["auto"] | None = None,
+    unit: str = "Hz",
+    phase: Phase | None = None,
+    lineshape: Lineshape | None = None,
+    amplitudes: Literal["signed", "positive"] | None = None,
+    offset: bool = False,
+    correlated_noise: bool = False,
+    noise_sample: ArrayLike | None = None,
     shape_error: float | Literal["auto"] = "auto",
     noise: Noise | Literal["auto"] = "auto",
+    priors: Priors | None = None,
+    max_order: int | None = None,
+    expected_decay: float | None = None,
     max_seconds: float = 600.0,
     quick: bool = False,
     draws: int = 500,
@@ -58,7 +68,6 @@ def find_resonances(
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
-    **options: Any,
 ) -> xr.DataTree:
     """The probability of each number of lines, and the lines themselves. It needs no tuning.
 
@@ -68,6 +77,8 @@ def find_resonances(
 
     Parameters
     ----------
+    fid
+        One trace, from `read`, `as_fid` or `simulate`.
     max_lines
         The search goes on until more lines are improbable, and warns if it reaches this limit.
         By default that is 100, and 1500 for a whole spectrum.
@@ -76,26 +87,40 @@ def find_resonances(
     region
         One window; or a list of windows, or ``"auto"`` for a window about each group of
         peaks, to be analysed one by one and joined into one result.
+    unit, phase, lineshape, amplitudes, offset, correlated_noise, noise_sample
+        As for `lines_model`. Giving any but `unit` selects that model.
     shape_error
         As for `lines_model`, but inferred by default, so that a strong peak that is not quite
         Lorentzian is still one line. 0 is exact lines.
     noise
         By default apodised and coloured noise are recognised, and ``attrs["notes"]`` says what
         was assumed. ``Noise()`` insists on white noise.
+    priors
+        As for `lines_model`, and ``n_lines``: a count, a discrete distribution, or weights from
+        0 lines up. The default is P(m) ∝ exp(−m).
+    max_order, expected_decay
+        As for `solvent_model`.
     max_seconds
         After about this long, a whole spectrum's best lines so far come back, with a warning.
     quick
         Stop at the Gaussian approximation about the best lines, as `laplace` does.
     draws, chains, cores, random_seed, progressbar
         As for `sample`.
-    **options
-        The keywords of `lines_model`. ``priors`` also takes ``n_lines``: a count, a discrete
-        distribution, or weights from 0 lines up. The default is P(m) ∝ exp(−m).
 
     Returns
     -------
     xarray.DataTree
         ``order`` holds P(m), and ``posterior`` the most probable count. `select` gives others.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.find_resonances(fid, random_seed=0)
+    >>> nm.summary(result)["frequency"].round().tolist()
+    [-50.0, 80.0]
+    >>> int(result["order/probability"].idxmax())
+    2
     """
     if not (isinstance(max_seconds, int | float | np.number) and max_seconds >= 0):
         raise ValueError(f"max_seconds must be a number of seconds, not {max_seconds!r}")
@@ -103,16 +128,29 @@ def find_resonances(
     fid, notes = single_trace(fid), list[str]()
     if is_recognised := isinstance(noise, str) and noise == "auto":
         fid, notes = without_zero_filling(fid)
-    is_plain = is_recognised and solvent is None and region is None
-    is_plain &= set(options) <= {"unit", "priors"} and suits(options.get("priors"))
-    is_plain &= isinstance(shape_error, str) and shape_error == "auto"
-    options |= {"shape_error": shape_error} | ({} if is_recognised else {"noise": noise})
-    windows = several_regions(fid, region, options.get("unit", "Hz"))
+    options: dict[str, Any] = {
+        "phase": phase,
+        "lineshape": lineshape,
+        "amplitudes": amplitudes,
+        "offset": offset or None,
+        "correlated_noise": correlated_noise or None,
+        "noise_sample": noise_sample,
+        "max_order": max_order,
+        "expected_decay": expected_decay,
+    }
+    options = {name: value for name, value in options.items() if value is not None}
+    if solvent is None and {"max_order", "expected_decay"} & set(options):
+        raise TypeError("max_order and expected_decay need the window of a solvent, as solvent=")
+    is_plain = is_recognised and solvent is None and region is None and not options
+    is_plain &= suits(priors) and isinstance(shape_error, str) and shape_error == "auto"
+    options |= {"unit": unit, "priors": priors, "shape_error": shape_error}
+    options |= {} if is_recognised else {"noise": noise}
+    windows = several_regions(fid, region, unit)
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
         result = None
         if is_plain:
             most = MOST_LINES if max_lines is None else max_lines
-            result = find_whole(fid, most, options.get("priors"), max_seconds, quick, pool)
+            result = find_whole(fid, most, priors, max_seconds, quick, pool)
         if result is None:
             most = _USUAL_MAX_LINES if max_lines is None else min(max_lines, MAX_LINES)
             parts = [
@@ -213,9 +251,7 @@ def _search(
         build, search, mode = run(model_with)
     else:
         fid = (
-            plain := Measurement.of(
-                model_with.args[0], options["region"], options.get("unit", "Hz"), None
-            )
+            plain := Measurement.of(model_with.args[0], options["region"], options["unit"], None)
         ).fid
         time, region = fid["time"].values, plain.whitening.observation.region
         has_sample = options.get("noise_sample") is not None  # which has the whole sweep's colour

@@ -35,8 +35,30 @@ def frequency_posterior(
 
     The amplitude and phase have flat priors. For an undamped line in uncorrelated noise of
     known `sigma` this is the periodogram, ``|Σ d·exp(−2πift)|²/(2Nσ²)``, plus a constant.
-    With no `sigma`, σ is integrated out. The grid, in Hz, is by default the sweep width at
-    eight points to a Fourier bin, and the density is normalised on it.
+
+    Parameters
+    ----------
+    fid
+        One trace, from `read`, `as_fid` or `simulate`.
+    frequency
+        The grid in Hz. By default it is the sweep width, at eight points to a Fourier bin.
+    decay
+        In 1/s.
+    sigma, rho
+        Each channel's noise level, and the correlation between the channels. With no `sigma`, σ is
+        integrated out.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over ``frequency``, and normalised on that grid.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> round(float(nm.frequency_posterior(fid, decay=10).idxmax()))
+    -50
     """
     measurement = Measurement.of(fid, None, "Hz", None)
     fid = measurement.fid
@@ -79,9 +101,25 @@ def posterior_grid(model: pm.Model, grids: Mapping[str, ArrayLike]) -> xr.DataAr
 
     Parameters
     ----------
+    model
+        Any that `sample` takes.
     grids
         From a variable's name to its values. One element of a vector is named by its label or
         index, as in ``"frequency[a]"`` or ``"decay[0]"``.
+
+    Returns
+    -------
+    xarray.DataArray
+        With a dimension for each grid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nmrmodels as nm
+    >>> model = nm.lines_model(nm.simulate(50, 10, 10, n_points=256, random_seed=0), 1)
+    >>> grids = {"frequency[0]": np.linspace(49, 51, 21), "decay[0]": np.linspace(8, 12, 11)}
+    >>> nm.posterior_grid(model, grids).shape
+    (21, 11)
     """
     if not 1 <= len(grids) <= 2:
         raise ValueError(f"give grids for one or two variables, not {len(grids)}")
@@ -121,7 +159,30 @@ def ratio_closed_form(
     ``p(r) ∝ (1/X)·[1 − |F₁ + r·F₂|²/(X·S)]^(1 − N − N_noise)`` with ``X = C₁₁ + 2r·C₁₂ + r²·C₂₂``,
     where 1 is the denominator, F are the lines' projections on the data, C their inner
     products and S the sum of squares. It is too narrow where the lines overlap; `ratio_model`
-    gives the full posterior. The default grid `ratio` spans the peak.
+    gives the full posterior.
+
+    Parameters
+    ----------
+    fid
+        One trace, from `read`, `as_fid` or `simulate`.
+    numerator, denominator
+        A ``(low, high)`` window for each line.
+    ratio
+        The grid. By default it spans the peak.
+    noise_sample, unit
+        As for `lines_model`.
+
+    Returns
+    -------
+    xarray.DataArray
+        The density over ``ratio``.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> round(float(nm.ratio_closed_form(fid, (70, 90), (-60, -40)).idxmax()), 1)
+    0.5
     """
     target = Target.of(
         ratio_model(fid, numerator, denominator, noise_sample=noise_sample, unit=unit)

@@ -28,8 +28,29 @@ def laplace(
     """A result whose nonlinear parameters are Gaussian about their mode, with its Hessian.
 
     It suits well-separated, strong lines, and warns where the posterior is far from Gaussian.
-    The group ``estimate`` holds the mode itself: each variable, the amplitudes P⁻¹T, and
-    σ = √(Q/(n − K − 2)). The log evidence is Laplace's, with no standard error.
+
+    Parameters
+    ----------
+    model
+        By default the model in context.
+    draws
+        How many to take from the Gaussian.
+    random_seed
+        The same seed gives the same numbers.
+
+    Returns
+    -------
+    xarray.DataTree
+        As from `sample`. The group ``estimate`` holds the mode itself: each variable, the
+        amplitudes P⁻¹T, and σ = √(Q/(n − K − 2)). The log evidence is Laplace's, with no error.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.laplace(nm.lines_model(fid, 2), random_seed=0)
+    >>> result["estimate/frequency"].values.round().tolist()
+    [-50.0, 80.0]
     """
     with Chains(draws, 1, 1, random_seed, progressbar=False) as chains:
         if settled_of(model := pm.modelcontext(model)):

@@ -20,7 +20,25 @@ _N_DRAWS = 200
 
 
 def describe_priors(model: pm.Model | None = None) -> str:
-    """A line for each parameter: its distribution with its central 95%, or its fixed value."""
+    """A line for each parameter: its distribution with its central 95%, or its fixed value.
+
+    Parameters
+    ----------
+    model
+        By default the model in context.
+
+    Returns
+    -------
+    str
+        To print. It also lists what the model assumes of the noise and the lineshape.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> print(nm.describe_priors(nm.lines_model(fid, 2, priors={"delay": 0})))  # doctest: +ELLIPSIS
+    frequency ~ Uniform(-500, 500), mostly ...
+    """
     if settled := settled_of(model := pm.modelcontext(model)):
         graph = GraphFunction([], model.free_RVs, np.random.default_rng(0))
         draws = zip(*(graph() for _ in range(_N_DRAWS)), strict=True)
@@ -71,10 +89,30 @@ def _structure(function: ModelFunction) -> list[tuple[str, str]]:
 def prior_predictive(
     model: pm.Model | None = None, draws: int = 20, *, sigma: float = 1.0, random_seed: Seed = None
 ) -> xr.DataArray:
-    """Noisy FIDs drawn from a model's priors, as a complex array over (``draw``, ``time``).
+    """Noisy FIDs drawn from a model's priors. As in PyMC, other Potentials are left out.
 
-    `sigma` is the noise level where the model integrates σ out, as that prior cannot be drawn from.
-    As in PyMC, other Potentials are left out.
+    Parameters
+    ----------
+    model
+        By default the model in context.
+    draws
+        How many FIDs.
+    sigma
+        The noise level where the model integrates σ out, as that prior cannot be drawn from.
+    random_seed
+        The same seed gives the same numbers.
+
+    Returns
+    -------
+    xarray.DataArray
+        Complex, over (``draw``, ``time``).
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> nm.prior_predictive(nm.lines_model(fid, 2), 5, random_seed=0).shape
+    (5, 256)
     """
     function, rng = ModelFunction(pm.modelcontext(model)), np.random.default_rng(random_seed)
     if len(function.parts) > 1:

@@ -65,12 +65,22 @@ def sample(
         The number of threads; by default all cores. It does not change the result.
     random_seed
         The same seed gives the same result. The one used is stored in the result.
+    progressbar
+        Whether to show the progress.
 
     Returns
     -------
     xarray.DataTree
         ArviZ's InferenceData, with amplitudes and σ in ``posterior`` and the log evidence
         in ``sample_stats``.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.sample(nm.lines_model(fid, 2), random_seed=0)
+    >>> nm.summary(result)["amplitude"].round().tolist()
+    [10.0, 5.0]
     """
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
         if settled_of(model := pm.modelcontext(model)):

@@ -66,8 +66,15 @@ def read_basis_set(
 
     Examples
     --------
-    >>> basis_set = nm.read_basis_set("press_30ms.BASIS")  # doctest: +SKIP
-    >>> nm.plot_spectrum(basis_set.sel(metabolite="NAA"))  # doctest: +SKIP
+    >>> import nmrmodels as nm
+    >>> import json, pathlib
+    >>> naa = nm.simulate(-325, 5, sigma=0).values.conj()
+    >>> content = {"basis_re": list(naa.real), "basis_im": list(naa.imag)}
+    >>> content |= {"basis_dwell": 0.001, "basis_centre": 123.2}
+    >>> pathlib.Path("basis").mkdir()
+    >>> _ = pathlib.Path("basis/NAA.json").write_text(json.dumps({"basis": content}))
+    >>> nm.read_basis_set("basis")["metabolite"].values.tolist()
+    ['NAA']
     """
     if nucleus is not None and nucleus_name(nucleus) is None:
         raise ValueError(f'nucleus must be a name such as "31P", not {nucleus!r}')

@@ -41,7 +41,12 @@ def read_decay(path: str | os.PathLike[str], *, time_unit: str | None = None) ->
 
     Examples
     --------
-    >>> nm.find_exponentials(nm.read_decay("cpmg.dps"))  # doctest: +SKIP
+    >>> import numpy as np
+    >>> import nmrmodels as nm
+    >>> x = np.arange(1, 101)
+    >>> np.savetxt("cpmg.txt", np.column_stack([x, np.exp(-x / 30)]))
+    >>> float(nm.read_decay("cpmg.txt", time_unit="ms")["x"][-1])
+    0.1
     """
     if time_unit not in (None, *time_column.SECONDS_PER_UNIT):
         raise ValueError(f'time_unit must be "s", "ms" or "us", not {time_unit!r}')

@@ -101,6 +101,16 @@ def read(
         If the path, or a file that its format needs, is missing.
     ValueError
         If the file is damaged, ambiguous, beyond the limits or the memory, or not an FID.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nmrmodels as nm
+    >>> np.save("fid.npy", nm.simulate(50, 10, 10).values)
+    >>> nm.read("fid.npy", dwell=0.001, mhz=400, carrier_ppm=4.7).sizes["time"]
+    1024
+
+    A spectrometer's folder needs no keywords: ``nm.read("sample/1")``.
     """
     request = Request(dwell, mhz, carrier_ppm, dead_time, conjugate, time_unit, skip, as_series)
     try:

@@ -97,8 +97,16 @@ def amares_model(
 
     Examples
     --------
-    >>> fid = nm.read("fid.txt", dwell=1e-4, mhz=120, dead_time=3e-4)  # doctest: +SKIP
-    >>> nm.summary(nm.sample(nm.amares_model(fid, "brain.csv")))  # doctest: +SKIP
+    >>> import nmrmodels as nm
+    >>> import pathlib
+    >>> rows = ["Index,PCr", "Initial Values,", "amplitude,10", "chemicalshift,0", "linewidth,5"]
+    >>> rows += ["phase,0", "g,0", "Bounds,", 'amplitude,"(0,"', 'chemicalshift,"(-0.5, 0.5)"']
+    >>> rows += ['linewidth,"(1, 20)"', 'phase,"(-180, 180)"', "g,0"]
+    >>> _ = pathlib.Path("knowledge.csv").write_text("\\n".join(rows))
+    >>> fid = nm.simulate(5, 15, 10, n_points=256, mhz=120, random_seed=0)
+    >>> result = nm.sample(nm.amares_model(fid, "knowledge.csv"), random_seed=0)
+    >>> round(nm.summary(result).loc["PCr", "amplitude"])
+    10
     """
     if isinstance(fid, xr.DataArray) and "mhz" not in fid.attrs:
         raise ValueError("the file's shifts are in ppm: give mhz= to read or as_fid")

@@ -170,6 +170,13 @@ def exponentials_model(
 
     Examples
     --------
-    >>> result = nm.sample(nm.exponentials_model(y, x, 2, constant=True))  # doctest: +SKIP
+    >>> import numpy as np
+    >>> import nmrmodels as nm
+    >>> x = np.geomspace(0.01, 5, 50)
+    >>> noise = np.random.default_rng(0).normal(0, 0.01, 50)
+    >>> values = 3 * np.exp(-x) + 2 * np.exp(-10 * x) + noise
+    >>> result = nm.sample(nm.exponentials_model(values, x, 2), random_seed=0)
+    >>> nm.summary(result)["rate"].round().tolist()
+    [1.0, 10.0]
     """
     return Decays(values, x).model(n_terms, bool(constant), amplitudes, priors)

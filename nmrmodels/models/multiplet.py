@@ -34,6 +34,14 @@ class Multiplet:
     J
         The coupling in Hz, in any form of prior, or a list with one for each coupling. By
         default it is uniform from 0 to 25 Hz, or to what fills the window if that is more.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([43, 50, 57], 5, [5, 10, 5], n_points=512, random_seed=0)
+    >>> model = nm.lines_model(fid, {"CH3": nm.Multiplet((45, 55), "t")})
+    >>> round(nm.summary(nm.laplace(model, random_seed=0)).loc["CH3", "J"])
+    7
     """
 
     window: Window

@@ -1,8 +1,8 @@
 """The keywords that the models share, and the parameters and default priors they call for."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -21,6 +21,8 @@ from nmrmodels.potential import add_marginal
 from nmrmodels.priors import Priors, check_prior_names, declare, declare_per_line, default_beta
 
 LineSpec = int | Sequence[Window | Multiplet] | Mapping[str, Window | Multiplet]
+Phase = Literal["common", "independent", "automatic"]
+Lineshape = Literal["lorentzian", "gaussian", "voigt", "shared"]
 
 MAX_LINES = 500
 
@@ -55,15 +57,21 @@ class Options:
     amplitudes: str = "signed"
     priors: Priors | None = None
 
+    def __post_init__(self) -> None:
+        for name, valid in (("phase", _PHASE_PRIORS), ("lineshape", _LINESHAPE_PRIORS)):
+            if not isinstance(value := getattr(self, name), str) or value not in valid:
+                names = ", ".join(map(repr, valid))
+                raise ValueError(f"{name} must be one of {names}, not {value!r}")
+
 
 class Recipe:
     """Declares a model's parameters, in the model in context, from an FID and its options."""
 
     def __init__(
-        self, fid: xr.DataArray, lines: LineSpec, options: dict[str, Any], more_priors: list[str]
+        self, fid: xr.DataArray, lines: LineSpec, options: Options, more_priors: list[str]
     ) -> None:
-        self.options = given = _checked_options(options)
-        self.measurement = Measurement.of(fid, given.region, given.unit, given.noise)
+        self.options = options
+        self.measurement = Measurement.of(fid, options.region, options.unit, options.noise)
         self.fid, observation = self.measurement.fid, self.measurement.whitening.observation
         self.band = observation.band
         self.dwell = observation.dwell
@@ -196,19 +204,6 @@ class Recipe:
             * (isinstance(options.shape_error, str) and options.shape_error == "auto"),
             *["rho"] * bool(options.correlated_noise),
         ]
-
-
-def _checked_options(keywords: dict[str, Any]) -> Options:
-    names = [option.name for option in fields(Options)]
-    unknown = [keyword for keyword in keywords if keyword not in names]
-    if unknown:
-        raise TypeError(f"unknown keyword {unknown[0]!r}; the models share {', '.join(names)}")
-    options = Options(**keywords)
-    for name, valid in (("phase", _PHASE_PRIORS), ("lineshape", _LINESHAPE_PRIORS)):
-        value = getattr(options, name)
-        if not isinstance(value, str) or value not in valid:
-            raise ValueError(f"{name} must be one of {', '.join(map(repr, valid))}, not {value!r}")
-    return options
 
 
 def _labelled(lines: LineSpec) -> tuple[list[Any], list[Any]]:

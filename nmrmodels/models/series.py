@@ -17,7 +17,7 @@ from nmrmodels.fid import Window, single_trace, to_hertz
 from nmrmodels.measurement import without_zero_filling
 from nmrmodels.models import found_lines
 from nmrmodels.models.laws import Law, axis_of, check_law, declare_rates, has_rate, law_values
-from nmrmodels.models.options import LineSpec, Recipe
+from nmrmodels.models.options import LineSpec, Options, Recipe
 from nmrmodels.priors import Priors, check_amplitudes, declare
 from nmrmodels.results.layout import observed_fid, regions_of
 from nmrmodels.stack.marginal import StackMarginal, add_stack
@@ -78,9 +78,14 @@ def series_model(
 
     Examples
     --------
-    >>> fids = nm.read("t1/1")  # doctest: +SKIP
-    >>> model = nm.series_model(fids, 3, "inversion_recovery")  # doctest: +SKIP
-    >>> nm.summary(nm.sample(model))["T1"]  # doctest: +SKIP
+    >>> import numpy as np
+    >>> import nmrmodels as nm
+    >>> delays = np.geomspace(0.05, 8, 8)
+    >>> sizes = 20 * (1 - 2 * np.exp(-delays / 1.5))
+    >>> fids = [nm.simulate(50, 10, x, n_points=128, random_seed=i) for i, x in enumerate(sizes)]
+    >>> model = nm.series_model(fids, 1, "inversion_recovery", delays)
+    >>> nm.summary(nm.sample(model, random_seed=0))["T1"].round(1).tolist()
+    [1.5]
     """
     check_law(law)
     check_amplitudes(amplitudes)
@@ -108,7 +113,7 @@ def series_model(
     else:
         strongest = fids[int(np.argmax(np.linalg.norm(fids.values, axis=1)))]
         reference = without_zero_filling(single_trace(strongest))[0]
-    options = {"phase": phase, "region": region, "unit": unit, "noise": noise, "priors": priors}
+    options = Options(phase=phase, region=region, unit=unit, noise=noise, priors=priors)
     recipe = Recipe(reference, lines, options, ["rate"] * has_rate(law))
     if not recipe.labels:
         raise ValueError("a series needs at least one line")

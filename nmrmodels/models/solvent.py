@@ -1,15 +1,18 @@
 """Big Peak/Little Peak: small lines beside a large, misshapen solvent line."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from nmrmodels.components import Solvent
+from nmrmodels.core.noise import Noise
 from nmrmodels.distributions import LogUniform, TruncatedNormal
 from nmrmodels.fid import Window, to_hertz
-from nmrmodels.models.options import LineSpec, Recipe
+from nmrmodels.models.options import Lineshape, LineSpec, Options, Phase, Recipe
+from nmrmodels.priors import Priors
 
 # A smooth solvent's terms shrink by a steady factor. Priced like the first, the faintest would
 # cost more evidence than a false line does. Terms that shrink faster are as good as absent.
@@ -23,14 +26,26 @@ def solvent_model(
     *,
     max_order: int = Solvent.max_order,
     expected_decay: float | None = None,
-    **options: Any,
+    phase: Phase = "common",
+    lineshape: Lineshape = "lorentzian",
+    offset: bool = False,
+    correlated_noise: bool = False,
+    noise_sample: ArrayLike | None = None,
+    region: Window | None = None,
+    unit: str = "Hz",
+    noise: Noise | None = None,
+    shape_error: float | Literal["auto"] = 0,
+    amplitudes: Literal["signed", "positive"] = "signed",
+    priors: Priors | None = None,
 ) -> pm.Model:
     """Little lines, plus a solvent whose amplitude and phase drift as polynomials in time.
 
     Parameters
     ----------
+    fid
+        One trace, from `read`, `as_fid` or `simulate`.
     lines
-        As for `lines_model`, whose other keywords apply too.
+        The little lines, as for `lines_model`.
     solvent
         The window that holds the solvent. With None it is a complex trend.
     max_order
@@ -38,7 +53,41 @@ def solvent_model(
     expected_decay
         If given, in 1/s, the little lines' decay is half-normal with 3 times this scale and
         cut at 10 times it. By default it has the broad prior of `lines_model`.
+    phase, lineshape, offset, correlated_noise, noise_sample, region, unit, noise
+        As for `lines_model`.
+    shape_error, amplitudes
+        As for `lines_model`.
+    priors
+        As for `lines_model`, and ``solvent_frequency``, ``solvent_decay``, ``solvent_beta``,
+        ``solvent_taper``, ``n_cos`` and ``n_sin``.
+
+    Returns
+    -------
+    pymc.Model
+        For `sample` or `laplace`.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([0, 150], 10, [1000, 5], gaussian=[4, 0], n_points=256, random_seed=0)
+    >>> model = nm.solvent_model(fid, [(140, 160)], solvent=(-10, 10), max_order=8)
+    >>> result = nm.sample(model, draws=250, random_seed=0)
+    >>> nm.summary(result)["amplitude"].round().tolist()
+    [5.0]
     """
+    options = Options(
+        phase=phase,
+        lineshape=lineshape,
+        offset=offset,
+        correlated_noise=correlated_noise,
+        noise_sample=noise_sample,
+        region=region,
+        unit=unit,
+        noise=noise,
+        shape_error=shape_error,
+        amplitudes=amplitudes,
+        priors=priors,
+    )
     names = ["solvent_beta", "solvent_taper", "n_cos", "n_sin"]
     names += [] if solvent is None else ["solvent_frequency", "solvent_decay"]
     recipe = Recipe(fid, lines, options, more_priors=names)

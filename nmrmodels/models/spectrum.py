@@ -70,10 +70,19 @@ def spectrum_model(
     random_seed
         For the search.
 
+    Returns
+    -------
+    pymc.Model
+        For `sample` or `laplace`.
+
     Examples
     --------
-    >>> model = nm.spectrum_model(fid, priors={"delay": 0})  # doctest: +SKIP
-    >>> result = nm.sample(model)  # doctest: +SKIP
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([43, 50, 57], 2, [50, 100, 50], gaussian=4, random_seed=0)
+    >>> model = nm.spectrum_model(fid, priors={"delay": 0}, random_seed=0)
+    >>> result = nm.sample(model, random_seed=0)
+    >>> nm.multiplets(result)["pattern"].tolist()
+    ['t']
     """
     fid, priors = without_zero_filling(single_trace(fid))[0], check_prior_names(priors, PRIOR_NAMES)
     check_max_lines(max_lines, MOST_LINES)

@@ -26,7 +26,15 @@ _REMEDY = (
 
 
 class FitWarning(UserWarning):
-    """A fit is unconverged, inadequate or at a limit. The result's ``attrs`` keep the message."""
+    """A fit is unconverged, inadequate or at a limit. The result's ``attrs`` keep the message.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=nm.FitWarning):  # stop at any doubt
+    ...     result = nm.laplace(nm.lines_model(nm.simulate(50, 10, 10, random_seed=0), 1))
+    """
 
 
 def mixing(draws: NDArray) -> tuple[float, float]:

@@ -21,11 +21,28 @@ from nmrmodels.results.layout import (
 def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     """A table of models of the same data, the most probable first.
 
-    The columns are ``log_evidence``, ``log_evidence_se``, ``log_bayes_factor`` and
-    ``bayes_factor`` against the best model, ``probability`` with all models equally probable
-    beforehand, and ``warning``, which says whether the fit had any. A result of
-    `find_resonances` counts with its evidence summed over the numbers of lines, unless one was
-    picked with `select`. Results with the default prior of σ compare only with each other.
+    A result of `find_resonances` counts with its evidence summed over the numbers of lines, unless
+    one was picked with `select`. Results with the default prior of σ compare only with each other.
+
+    Parameters
+    ----------
+    results
+        By name.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``log_evidence``, ``log_evidence_se``, ``log_bayes_factor`` and ``bayes_factor`` against the
+        best model, ``probability`` with all models equally probable beforehand, and ``warning``,
+        which says whether the fit had any.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> models = {x: nm.lines_model(fid, 2, phase=x) for x in ("common", "independent")}
+    >>> nm.compare({x: nm.sample(model, random_seed=0) for x, model in models.items()}).index[0]
+    'common'
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("compare takes a dict from names to results")

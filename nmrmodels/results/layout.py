@@ -16,6 +16,9 @@ WHOLE_SPECTRUM = "whole_spectrum"  # the method, in a result's settings
 
 CHANNEL = {"channel": ["real", "imag"]}
 
+# ArviZ lists a posterior's variables in their order, so what users came for goes first.
+_LEADING = ("ratio", "rate", "frequency", "amplitude", "decay", "J", "sigma")
+
 
 def to_channels(values: NDArray) -> NDArray:
     """Complex values as real ones with a last axis ``channel``, which netCDF can hold."""
@@ -31,7 +34,10 @@ def new_result(
     fid: xr.DataArray | None, groups: Mapping[str, Any], settings: Mapping[str, Any], seed: int
 ) -> xr.DataTree:
     """A result from its groups, with the FID and the attributes that every result has."""
-    groups = dict(groups)
+    groups = {
+        name: _leading_first(group) if name.split("_n")[0] == "posterior" else group
+        for name, group in groups.items()
+    }
     if fid is not None:
         attrs = {key: x for key, x in fid.attrs.items() if isinstance(x, str | int | float)}
         kept = [x for x in ("trace", "x", "time") if x in fid.coords and fid[x].ndim]
@@ -52,6 +58,11 @@ def new_result(
         notes="[]",
     )
     return result
+
+
+def _leading_first(posterior: xr.Dataset) -> xr.Dataset:
+    names = dict.fromkeys([*(x for x in _LEADING if x in posterior), *posterior.data_vars])
+    return xr.Dataset({x: posterior.variables[x] for x in names}, posterior.coords, posterior.attrs)
 
 
 def join_marginals(
@@ -180,6 +191,26 @@ def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
     """The result of `find_resonances` or `find_exponentials` for one probable count.
 
     Everything that takes a result then works with that number alone.
+
+    Parameters
+    ----------
+    result
+        With the probability of each count.
+    n_lines
+        A number of lines, or of terms, whose probability is 0.5% or more.
+
+    Returns
+    -------
+    xarray.DataTree
+        A result with the draws of that count.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.find_resonances(fid, random_seed=0)
+    >>> len(nm.summary(nm.select(result, 2)))
+    2
     """
     if "regions" in checked(result).children:
         raise ValueError('select works on one region at a time, such as result["regions/0"]')
@@ -196,8 +227,8 @@ def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
     suffix = "" if n_lines == shown else f"_n{n_lines}"
     groups = {
         name: result[name + suffix].to_dataset()
-        for name in ("posterior", "signal", "sample_stats", "adequacy", "traces")
-        if name in result.children
+        for name in ("posterior", "signal", "sample_stats", "adequacy", "traces", "log_prior")
+        if name + suffix in result.children
     }
     return _selection(result, groups, n_lines)
 
@@ -214,7 +245,9 @@ def _selection(result: xr.DataTree, groups: dict[str, xr.Dataset], n_lines: int)
 def _draws_with(result: xr.DataTree, n_lines: int) -> dict[str, xr.Dataset]:
     """A whole spectrum's groups, in which the draws with this count are repeated to fill them."""
     groups = {
-        x: result[x].to_dataset() for x in ("posterior", "signal", "sample_stats", "adequacy")
+        x: result[x].to_dataset()
+        for x in ("posterior", "signal", "log_prior", "sample_stats", "adequacy")
+        if x in result.children
     }
     counts = groups["posterior"]["exists"].sum("line").values
     if n_lines not in counts:
@@ -223,7 +256,7 @@ def _draws_with(result: xr.DataTree, n_lines: int) -> dict[str, xr.Dataset]:
             f"not {n_lines}"
         )
     index = np.resize(np.flatnonzero(counts == n_lines), counts.shape)
-    for name in ("posterior", "signal"):
+    for name in {"posterior", "signal", "log_prior"} & set(groups):
         for key, variable in list(groups[name].data_vars.items()):
             if "draw" in variable.dims:
                 values = variable.values[np.divmod(index, counts.shape[1])]
@@ -235,7 +268,27 @@ def _draws_with(result: xr.DataTree, n_lines: int) -> dict[str, xr.Dataset]:
 
 
 def load(path: str | PathLike) -> xr.DataTree:
-    """Open a result that was saved with ``result.to_netcdf(path)``, and close its file."""
+    """Open a result that was saved with ``result.to_netcdf(path)``, and close its file.
+
+    Parameters
+    ----------
+    path
+        A netCDF file from this release or an earlier one.
+
+    Returns
+    -------
+    xarray.DataTree
+        The result, all in memory.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.laplace(nm.lines_model(fid, 2), draws=200, random_seed=0)
+    >>> result.to_netcdf("result.nc")
+    >>> len(nm.summary(nm.load("result.nc")))
+    2
+    """
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no file {path}")
     try:

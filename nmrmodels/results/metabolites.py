@@ -53,7 +53,16 @@ def metabolites(
 
     Examples
     --------
-    >>> nm.metabolites(result).loc["tNAA", ["ratio", "ratio_sd"]]  # doctest: +SKIP
+    >>> import xarray as xr
+    >>> import nmrmodels as nm
+    >>> scanner = {"mhz": 123.2, "carrier_ppm": 4.65, "n_points": 512}
+    >>> naa, cr = (nm.simulate(hertz, 5, 3, sigma=0, **scanner) for hertz in (-325, -200))
+    >>> basis_set = xr.concat([naa, cr], "metabolite").assign_coords(metabolite=["NAA", "Cr"])
+    >>> fid = nm.simulate([-325, -200], 15, [30, 20], random_seed=0, **scanner)
+    >>> model = nm.metabolite_model(fid, basis_set, lipids=False, macromolecules=False)
+    >>> table = nm.metabolites(nm.sample(model, random_seed=0), relative_to="Cr")
+    >>> print(table.loc["NAA", "ratio"].round(1))
+    1.5
     """
     amplitude = amplitude_draws(result)
     members, warnings = sums_of(result, sums), warnings_of(result)

@@ -21,10 +21,30 @@ from nmrmodels.results.tables import flat
 
 
 def compute_log_likelihood(result: xr.DataTree) -> xr.DataTree:
-    """Add the group ``log_likelihood``, for ``az.loo`` and ``az.compare``, and return `result`.
+    """Add the group ``log_likelihood``, for ``az.loo``, ``az.compare`` and ``az.psense_summary``.
 
     An observation is one complex point, or in a region one Fourier bin. In coloured noise it is
     the part of a point that those before it do not predict.
+
+    Parameters
+    ----------
+    result
+        Of one FID, or of one region of it.
+
+    Returns
+    -------
+    xarray.DataTree
+        `result` itself.
+
+    Examples
+    --------
+    >>> import arviz as az
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.laplace(nm.lines_model(fid, 2), draws=200, random_seed=0)
+    >>> sensitivity = az.psense_summary(nm.compute_log_likelihood(result), var_names="decay")
+    >>> sensitivity.columns.tolist()
+    ['prior', 'likelihood', 'diagnosis']
     """
     residual, sigma, rho, whitening = _residuals(result)
     observation = whitening.observation
@@ -38,9 +58,29 @@ def compute_log_likelihood(result: xr.DataTree) -> xr.DataTree:
 def sample_posterior_predictive(
     result: xr.DataTree, random_seed: int | np.random.Generator | None = None
 ) -> xr.DataTree:
-    """Add the group ``posterior_predictive``, a noisy FID for each draw, and return `result`.
+    """Add the group ``posterior_predictive``, with a noisy FID for each draw.
 
     Outside a region, which the model says nothing about, the FIDs repeat the data.
+
+    Parameters
+    ----------
+    result
+        Of one FID, or of one region of it.
+    random_seed
+        The same seed gives the same numbers.
+
+    Returns
+    -------
+    xarray.DataTree
+        `result` itself.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.laplace(nm.lines_model(fid, 2), draws=200, random_seed=0)
+    >>> nm.sample_posterior_predictive(result)["posterior_predictive/fid"].dims
+    ('chain', 'draw', 'time', 'channel')
     """
     (residual, sigma, rho, whitening), fid = _residuals(result), observed_fid(result)
     noise = whitening.draw_noise(sigma, rho, np.random.default_rng(random_seed))

@@ -42,6 +42,8 @@ def predict(
 
     Parameters
     ----------
+    result
+        From `sample`, `laplace`, `find_resonances` or `load`.
     parts
         Which of ``"lines"``, ``"shape_error"``, ``"solvent"``, ``"offset"``, ``"baseline"`` and
         ``"basis"`` to include; by default all that the model has. ``predict(result, "lines")`` is
@@ -52,6 +54,20 @@ def predict(
         and its added broad lines.
     draws
         Return this many posterior draws, over (``draw``, ``time``), in place of their mean.
+
+    Returns
+    -------
+    xarray.DataArray
+        With the coordinates of the data.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.laplace(nm.lines_model(fid, 2), draws=200, random_seed=0)
+    >>> residual = fid - nm.predict(result)
+    >>> round(float(residual.real.std()))
+    1
     """
     parts = [parts] if isinstance(parts, str) else list(parts)
     if unknown := [part for part in parts if part not in PARTS]:

@@ -25,14 +25,33 @@ def solvent_amplitude(signal: xr.Dataset, time: NDArray) -> NDArray:
 def solvent_curves(result: xr.DataTree, prob: float = 0.95) -> xr.Dataset:
     """The solvent's envelope and phase over time, each with a central credible band.
 
-    The variables run over ``time`` and ``quantile`` (lower edge, median, upper edge), up to
-    where the solvent sinks into its own uncertainty.
+    Parameters
+    ----------
+    result
+        Of a model with a solvent.
+    prob
+        The probability within the band.
 
-    - ``log_envelope``: the log of its magnitude, and ``straight_line``, the best Lorentzian.
-    - ``envelope_departure``: the first less the second.
-    - ``phase_departure``: the phase less its start and the steady turning at the solvent's
-      mean frequency, in radians.
-    - ``accumulated_phase``: the whole phase since the start.
+    Returns
+    -------
+    xarray.Dataset
+        Over ``time`` and ``quantile`` (lower edge, median, upper edge), up to where the solvent
+        sinks into its own uncertainty.
+
+        - ``log_envelope``: the log of its magnitude, and ``straight_line``, the best Lorentzian.
+        - ``envelope_departure``: the first less the second.
+        - ``phase_departure``: the phase less its start and the steady turning at the solvent's
+          mean frequency, in radians.
+        - ``accumulated_phase``: the whole phase since the start.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([0, 150], 10, [1000, 5], gaussian=[4, 0], n_points=256, random_seed=0)
+    >>> model = nm.solvent_model(fid, [(140, 160)], solvent=(-10, 10), max_order=8)
+    >>> result = nm.sample(model, draws=250, random_seed=0)
+    >>> nm.solvent_curves(result).sizes["quantile"]
+    3
     """
     if "signal" not in checked(result).children or "solvent_weight" not in result["signal"]:
         raise ValueError("this result has no solvent")

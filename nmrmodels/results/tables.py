@@ -28,17 +28,37 @@ from nmrmodels.results.stacks import terms_table, units_of, with_rates
 def summary(result: xr.DataTree) -> pd.DataFrame:
     """A row for each line or multiplet, in order of frequency.
 
-    The columns are posterior means, each followed by its standard deviation: ``frequency``
-    (Hz from the carrier), ``ppm`` (NaN with no spectrometer frequency), ``decay`` (1/s),
-    ``linewidth`` (Hz, full width at half height), ``amplitude`` and ``phase`` (radians, the
-    line's own at t = 0), and where the model has them ``gaussian``, ``J`` and ``shares_phase``.
-    A whole spectrum's lines have a ``probability`` of existing, and no amplitude where they do not.
-    A line that is not at one place in all draws has medians instead, and large deviations.
-    A series has the amplitudes of its strongest trace, and ``rate`` with ``T1``, ``T2`` or ``D``.
-    A decay has a row for each term, with ``rate``, ``T`` and ``amplitude``. Time constants are
-    medians, and ``attrs["units"]`` has the units.
-    With several marginals the index also names each line's. The result's warnings and notes are
-    in the table's ``attrs``. For a `metabolite_model` it is the table of `metabolites`.
+    A decay has a row for each term, and a `metabolite_model` gives the table of `metabolites`.
+    With several marginals the index also names each line's.
+
+    Parameters
+    ----------
+    result
+        From `sample`, `laplace`, `find_resonances` or `load`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Posterior means, each followed by its standard deviation: ``frequency`` (Hz from the
+        carrier), ``ppm`` (NaN with no spectrometer frequency), ``decay`` (1/s), ``linewidth`` (Hz,
+        full width at half height), ``amplitude`` and ``phase`` (radians, the line's own at t = 0),
+        and where the model has them ``gaussian``, ``J`` and ``shares_phase``. A line that is not at
+        one place in all draws has medians instead, and large deviations.
+
+        - A whole spectrum's lines have a ``probability`` of existing, and no amplitude where they
+          do not.
+        - A series has the amplitudes of its strongest trace, and ``rate`` with ``T1``, ``T2`` or
+          ``D``. A decay has ``rate``, ``T`` and ``amplitude``. Time constants are medians.
+
+        ``attrs`` has the result's ``warnings`` and ``notes``, and any rates' ``units``.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.laplace(nm.lines_model(fid, 2), draws=200, random_seed=0)
+    >>> nm.summary(result)[["frequency", "amplitude"]].round().values.tolist()
+    [[-50.0, 10.0], [80.0, 5.0]]
     """
     if has_metabolites(result):
         return metabolites(result)
@@ -80,11 +100,31 @@ def _lines_table(result: xr.DataTree) -> pd.DataFrame:
 
 
 def integrate(result: xr.DataTree, window: Window, unit: str = "Hz") -> xr.DataArray:
-    """Draws, over (chain, draw), of the summed amplitude of the lines in a window.
+    """Draws of the summed amplitude of the lines in a window.
 
     The draws of `find_resonances` are mixed over its probable numbers of lines. Areas from one
-    result share their draws, so their ratio has the right error bar. A multiplet counts whole
-    if its centre is in the window. A series gives areas by ``trace`` too.
+    result share their draws, so their ratio has the right error bar.
+
+    Parameters
+    ----------
+    result
+        From `sample`, `laplace`, `find_resonances` or `load`.
+    window, unit
+        ``(low, high)`` in ``"Hz"`` or ``"ppm"``. A multiplet counts whole if its centre is inside.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over (``chain``, ``draw``), and ``trace`` for a series.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> result = nm.laplace(nm.lines_model(fid, 2), draws=200, random_seed=0)
+    >>> ratio = nm.integrate(result, (0, 200)) / nm.integrate(result, (-200, 0))
+    >>> round(float(ratio.mean()), 1), round(float(ratio.std()), 2)
+    (0.5, 0.03)
     """
     low, high = to_hertz(window, _spectral(result), unit)
 

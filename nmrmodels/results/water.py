@@ -50,14 +50,16 @@ class WaterReference:
 
     Examples
     --------
+    >>> import nmrmodels as nm
     >>> water = nm.WaterReference(
-    ...     nm.read("water.nii.gz"),
+    ...     nm.simulate(0, 10, 50_000, mhz=123.2, random_seed=0),
     ...     {"grey": 0.6, "white": 0.4},
     ...     echo_time=0.03,
     ...     water_t2={"grey": 0.11, "white": 0.08},
     ...     metabolite_t2=0.16,
-    ... )  # doctest: +SKIP
-    >>> nm.metabolites(result, water=water)  # doctest: +SKIP
+    ... )
+
+    ``nm.metabolites(result, water=water)`` then has concentrations.
     """
 
     fid: xr.DataArray

@@ -163,6 +163,14 @@ class ModelFunction:
             for variable, value in zip(named, results, strict=True)
         }
 
+    def log_priors(self, points: NDArray) -> dict[str, NDArray]:
+        """Each free variable's log prior density, element by element, in its own units."""
+        values = self._density_graph(*self._split(points))
+        return {
+            rv.name: _per_point(value, len(points), term.ndim)
+            for rv, term, value in zip(self.variables, self._priors, values, strict=True)
+        }
+
     def points_from(self, values: Mapping[str, NDArray], count: int) -> NDArray:
         """The points at which the free variables have these values, batched on the first axis."""
         columns = [
@@ -194,9 +202,11 @@ class ModelFunction:
 
     def log_jacobian(self, points: NDArray) -> NDArray:
         """What the transforms add to the log density."""
-        graph = self._batched(self._own, self.model.logp(self.variables, jacobian=False))
+        plain = sum(
+            x.reshape(len(points), -1).sum(axis=1) for x in self.log_priors(points).values()
+        )
         with np.errstate(invalid="ignore"):
-            return np.subtract(*graph(*self._split(points)))
+            return self._graph(*self._split(points))[0] - plain
 
     def is_binary(self, size: int) -> NDArray:
         """Which of a point's `size` coordinates stand for binary variables."""
@@ -214,6 +224,11 @@ class ModelFunction:
     def _naming_graph(self) -> GraphFunction:
         named = [*self.model.free_RVs, *self.model.deterministics]
         return self._batched(*self.model.replace_rvs_by_values(named))
+
+    @cached_property
+    def _density_graph(self) -> GraphFunction:
+        terms = self.model.logp(self.variables, jacobian=False, sum=False) if self.variables else []
+        return self._batched(*terms)
 
     @cached_property
     def _prior_graph(self) -> GraphFunction:
@@ -350,10 +365,14 @@ def _without_ordered_transforms(model: pm.Model) -> tuple[pm.Model, dict[str, bo
             ascending[rv.name] = last.ascending
     if not changes:
         return model, ascending
-    # An ordered variable comes with initial values, which PyMC cannot carry over. We need none.
+    return change_value_transforms(without_initial_values(model), changes), ascending
+
+
+def without_initial_values(model: pm.Model) -> pm.Model:
+    """A view of the model that PyMC can copy, which it cannot with initial values."""
     bare = object.__new__(type(model))
     vars(bare).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.free_RVs))
-    return change_value_transforms(bare, changes), ascending
+    return bare
 
 
 def _marginal_nodes(outputs: Sequence) -> list[list[Apply]]:

@@ -30,7 +30,7 @@ def has_templates(model: pm.Model) -> bool:
 
 
 def sample_metabolites(model: pm.Model, chains: Chains) -> xr.DataTree:
-    density, gaussian = _about_mode(model, chains)
+    density, gaussian = about_mode(model, chains)
     settings = {"method": "sample", "draws": chains.draws, "chains": chains.count}
     for points, log_evidence, error in ever_better_draws(density, gaussian, chains):
         groups = _stats(log_evidence, error)
@@ -41,7 +41,7 @@ def sample_metabolites(model: pm.Model, chains: Chains) -> xr.DataTree:
 
 
 def approximate_metabolites(model: pm.Model, chains: Chains) -> xr.DataTree:
-    density, gaussian = _about_mode(model, chains)
+    density, gaussian = about_mode(model, chains)
     points = gaussian.draw(chains.draws, chains.rng)
     weights = density(points[:_WEIGHED]) - gaussian.log_density(points[:_WEIGHED])
     shares = np.exp(weights - log_sum_exp(weights))
@@ -74,7 +74,7 @@ def _stats(log_evidence: NDArray, error: float) -> dict[str, xr.Dataset]:
     return {"sample_stats": variable.to_dataset(name="log_marginal_likelihood")}
 
 
-def _about_mode(model: pm.Model, chains: Chains) -> tuple[Density, Gaussian]:
+def about_mode(model: pm.Model, chains: Chains) -> tuple[Density, Gaussian]:
     """The Gaussian at the mode, and the density in a form that is quick there."""
     density = Density.of(ModelFunction(model))
     if not density.model.prior_draws.size:

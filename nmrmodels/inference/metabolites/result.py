@@ -14,6 +14,7 @@ from nmrmodels.core.solvers.templates import TemplateSolver
 from nmrmodels.fid import to_ppm
 from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.hamiltonian.density import Density
+from nmrmodels.inference.log_prior import log_prior_group
 from nmrmodels.results.checks import adequacy, review
 from nmrmodels.results.layout import CHANNEL, add_notes, new_result, to_channels
 from nmrmodels.results.tables import spread_evenly
@@ -54,6 +55,7 @@ def metabolite_result(
         "posterior": _posterior(density, points, coefficients, sigma, shape),
         "signal": _signal(solver, shared, coefficients, sigma, shape),
         "adequacy": adequacy(fit, is_sigma_fixed),
+        "log_prior": log_prior_group(density.model.model, density.model.log_priors(points), shape),
     }
     if mode is not None:
         at_mode = solver.draw(

@@ -14,6 +14,7 @@ from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.model import Part
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.labels import relabel
+from nmrmodels.inference.log_prior import log_prior_group
 from nmrmodels.inference.metabolites.analysis import has_templates, recover_metabolites
 from nmrmodels.inference.recovery.limits import at_limits, solvent_at_limit
 from nmrmodels.inference.recovery.posterior import PosteriorGroup
@@ -45,7 +46,30 @@ def recover(
 
     For each draw, σ² ~ InverseGamma(n/2, Q/2) and then A ~ Normal(P⁻¹T, σ²P⁻¹).
     Interchangeable lines are relabelled and the phase's twin is settled, as in `sample`.
-    `idata` is left as it is, and its other groups are carried over.
+
+    Parameters
+    ----------
+    idata
+        It is left as it is, and its other groups are carried over.
+    model
+        By default the model in context.
+    random_seed
+        The same seed gives the same numbers.
+
+    Returns
+    -------
+    xarray.DataTree
+        As from `sample`, but with no evidence.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> model = nm.lines_model(fid, 2)
+    >>> idata = pm.sample(model=nm.warm_start(model, random_seed=0), quiet=True, random_seed=0)
+    >>> len(nm.summary(nm.recover(idata, model)))
+    2
     """
     if has_templates(model := pm.modelcontext(model)):
         return announce(recover_metabolites(idata, model, random_seed))
@@ -73,24 +97,17 @@ def as_result(
     """A checked result, with further `groups`; `settings` are stored beside those of the model."""
     results = {}
     for part, found in zip(target.parts, recovered, strict=True):
-        marginal, description, own = part.marginal, part.marginal.description, groups | found.groups
+        marginal, own = part.marginal, groups | found.groups
         if found.solvent_orders is not None:
             name = "solvent_probability" if "order" in own else "probability"
             own["order"] = own.get("order", xr.Dataset()).assign({name: found.solvent_orders})
-        bins, sample = description.observation.bins, description.noise_sample
-        data = {
-            "region": description.observation.region,
-            "bins": None if bins is None else [int(bins[0]), int(bins.max())],
-            "noise_sample": [len(sample), float(np.sum(np.abs(sample) ** 2))],
-            "noise": description.noise.to_settings(),
-            "sigma_is_improper": description.integrate_sigma,
-            "weight": part.weight,
-        }
-        result = new_result(marginal.fid, own, {**marginal.settings, **data, **settings}, seed)
+        result = new_result(
+            marginal.fid, own, marginal.settings | part.data_settings() | settings, seed
+        )
         results[marginal.name] = review(result, found.messages)
     if len(results) == 1:
         return results.popitem()[1]
-    model = target.model.model
+    model, groups = target.model.model, groups | {"log_prior": recovered[0].groups["log_prior"]}
     return join_marginals(
         results, [x.name for x in (*model.free_RVs, *model.deterministics)], groups
     )
@@ -111,7 +128,7 @@ def describe(
     points = relabel(target, points.reshape(shape[0] * shape[1], points.shape[2]))
     few = points[spread_evenly(len(points), _CANDIDATES)]
     _, *typical = target.parameters(few[[np.argmax(target.log_density(few))]])
-    return [
+    recovered = [
         _describe_part(
             target,
             part,
@@ -123,6 +140,10 @@ def describe(
         )
         for part in target.parts
     ]
+    log_prior = log_prior_group(target.model.model, target.model.log_priors(points), shape)
+    for found in recovered:
+        found.groups["log_prior"] = log_prior
+    return recovered
 
 
 def _describe_part(

@@ -4,15 +4,18 @@ import inspect
 import os
 import secrets
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from nmrmodels.core.noise import Noise
+from nmrmodels.fid import Window
 from nmrmodels.inference.chains import Seed, as_seed, available_cores
 from nmrmodels.inference.series.analysis import Analysis
 from nmrmodels.inference.series.fingerprint import fingerprint
@@ -22,9 +25,20 @@ from nmrmodels.inference.series.store import Store
 from nmrmodels.inference.series.table import series_table
 from nmrmodels.inference.series.traces import Source, split_into_traces
 from nmrmodels.io import read
-from nmrmodels.models.options import LineSpec
+from nmrmodels.models.options import Lineshape, LineSpec, Phase
+from nmrmodels.priors import Priors
 from nmrmodels.results.checks import FitWarning
 from nmrmodels.results.layout import warnings_of
+
+
+class _Unset:
+    """A keyword that is left to the default of the function that takes it."""
+
+    def __repr__(self) -> str:
+        return "<default>"
+
+
+_UNSET: Any = _Unset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +56,14 @@ class SeriesResult:
         By index, why each of the others was not.
     random_seed
         The seed that reproduces the series.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fids = [nm.simulate(50, 10, size, n_points=256, random_seed=size) for size in (10, 20)]
+    >>> series = nm.fit_series(fids, 1, cores=1, random_seed=0)
+    >>> list(series.results), series.failures
+    ([0, 1], {})
     """
 
     table: pd.DataFrame
@@ -60,6 +82,33 @@ def fit_series(
     signed: bool = True,
     random_seed: Seed = None,
     progressbar: bool = True,
+    draws: int = _UNSET,
+    chains: int = _UNSET,
+    dwell: float | None = _UNSET,
+    mhz: float | None = _UNSET,
+    carrier_ppm: float | None = _UNSET,
+    dead_time: float | None = _UNSET,
+    conjugate: bool | None = _UNSET,
+    time_unit: str | None = _UNSET,
+    skip: int | None = _UNSET,
+    as_series: bool = _UNSET,
+    solvent: Window | None = _UNSET,
+    region: Window | Sequence[Window] | Literal["auto"] | None = _UNSET,
+    unit: str = _UNSET,
+    phase: Phase = _UNSET,
+    lineshape: Lineshape = _UNSET,
+    amplitudes: Literal["signed", "positive"] = _UNSET,
+    offset: bool = _UNSET,
+    correlated_noise: bool = _UNSET,
+    noise_sample: ArrayLike | None = _UNSET,
+    shape_error: float | Literal["auto"] = _UNSET,
+    noise: Noise | Literal["auto"] = _UNSET,
+    priors: Priors | None = _UNSET,
+    max_order: int = _UNSET,
+    expected_decay: float | None = _UNSET,
+    max_lines: int | None = _UNSET,
+    max_seconds: float = _UNSET,
+    quick: bool = _UNSET,
     **keywords: Any,
 ) -> SeriesResult:
     """Analyse an arrayed FID, or many FIDs or files, trace by trace.
@@ -85,9 +134,18 @@ def fit_series(
         is negative. Traces whose phases are unrelated are left as they are.
     random_seed
         Each trace's seed follows from this one and its own samples.
+    progressbar
+        Whether to show the progress.
+    draws, chains
+        As for `sample`.
+    dwell, mhz, carrier_ppm, dead_time, conjugate, time_unit, skip, as_series
+        As for `read`, where `fids` are paths.
+    solvent, region, unit, phase, lineshape, amplitudes, offset, correlated_noise, noise_sample
+        For `find_resonances`, the model or the function, whose own defaults apply.
+    shape_error, noise, priors, max_order, expected_decay, max_lines, max_seconds, quick
+        Likewise.
     **keywords
-        The keywords of `read`, for paths; ``draws`` and ``chains``; and those of
-        `find_resonances`, of the model or of the function.
+        Any others that a function given as `lines` takes.
 
     Returns
     -------
@@ -98,7 +156,21 @@ def fit_series(
     ------
     ValueError
         If every trace fails, as with a mistake in the settings.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fids = [nm.simulate(50, 10, size, n_points=256, random_seed=size) for size in (10, 20)]
+    >>> series = nm.fit_series(fids, 1, cores=1, random_seed=0)
+    >>> series.table["amplitude"].round().tolist()
+    [10.0, 20.0]
     """
+    given = locals()
+    keywords |= {
+        name: given[name]
+        for name, parameter in inspect.signature(fit_series).parameters.items()
+        if parameter.default is _UNSET and given[name] is not _UNSET
+    }
     if cores is None:
         cores = available_cores() if executor is None else 1
     if not isinstance(cores, int) or cores < 1:

@@ -53,11 +53,16 @@ def write_maps(
     Returns
     -------
     list of pathlib.Path
+        The files that were written.
 
     Examples
     --------
-    >>> series = nm.fit_series("mrsi.nii.gz", nm.metabolite_model, basis_set=b)  # doctest: +SKIP
-    >>> nm.write_maps(series, "maps")  # doctest: +SKIP
+    >>> import nmrmodels as nm
+    >>> voxels = [nm.simulate(50, 10, 10, n_points=128, random_seed=seed) for seed in (0, 1)]
+    >>> image = nm.as_fid(voxels, dwell=0.001, dims=["x"])
+    >>> series = nm.fit_series(image, {"PCr": (40, 60)}, cores=1, random_seed=0)
+    >>> "PCr_amplitude.nii.gz" in [path.name for path in nm.write_maps(series, "maps")]
+    True
     """
     if not isinstance(series, SeriesResult):
         raise TypeError("write_maps takes what nm.fit_series returned")

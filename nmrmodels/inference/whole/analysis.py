@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 
 from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.density.graph import GraphFunction
+from nmrmodels.inference.log_prior import log_prior_group
 from nmrmodels.inference.whole.checks import Mixing
 from nmrmodels.inference.whole.result import as_result
 from nmrmodels.models.spectrum import FIXED_SD, PRIOR_NAMES, beliefs_of, model_of, settled_of
@@ -71,10 +72,8 @@ def approximate_whole(settled: Settled, chains: Chains, timed_out: bool = False)
 def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> xr.DataTree:
     settled = checked_whole(model)
     chains.report(f"Expanding {len(settled.candidates.fit)} lines")
-    density, size = (
-        Density(settled.candidates, _log_priors(model, settled)),
-        len(settled.candidates.fit),
-    )
+    log_priors = _log_priors(model, settled)
+    density, size = Density(settled.candidates, log_priors), len(settled.candidates.fit)
 
     def checkpoint() -> None:
         chains.checkpoint()
@@ -93,7 +92,16 @@ def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> x
         if not (mixed := Mixing.of(walks, n_walkers, density.fit.clusters)).is_unmixed.any():
             break
     kept = np.arange(n_walkers * length).reshape(chains.count, -1)[:, : chains.draws].ravel()
-    return as_result(settled, walks.take(kept), mixed, False, chains)
+    draws = walks.take(kept)
+    result = as_result(settled, draws, mixed, False, chains)
+    values = {
+        "decay": -draws.poles.real,
+        "delay": draws.delay,
+        "shape": np.hstack([draws.envelope.real, draws.envelope.imag]),
+    }
+    declared = {x: log_priors[x](values[x]) for x in values if model[x] in model.free_RVs}
+    result["log_prior"] = log_prior_group(model, declared, (chains.count, chains.draws))
+    return result
 
 
 def checked_whole(model: pm.Model) -> Settled:

@@ -111,8 +111,15 @@ def metabolite_model(
 
     Examples
     --------
-    >>> model = nm.metabolite_model(fid, nm.read_basis_set("press.BASIS"))  # doctest: +SKIP
-    >>> nm.metabolites(nm.sample(model))  # doctest: +SKIP
+    >>> import xarray as xr
+    >>> import nmrmodels as nm
+    >>> scanner = {"mhz": 123.2, "carrier_ppm": 4.65, "n_points": 512}
+    >>> naa, cr = (nm.simulate(hertz, 5, 3, sigma=0, **scanner) for hertz in (-325, -200))
+    >>> basis_set = xr.concat([naa, cr], "metabolite").assign_coords(metabolite=["NAA", "Cr"])
+    >>> fid = nm.simulate([-325, -200], 15, [30, 20], random_seed=0, **scanner)
+    >>> model = nm.metabolite_model(fid, basis_set, lipids=False, macromolecules=False)
+    >>> nm.sample(model, random_seed=0)["posterior/amplitude"].dims
+    ('chain', 'draw', 'metabolite')
     """
     fid, notes = without_zero_filling(single_trace(fid))
     basis_set = basis.checked_basis_set(basis_set, fid)

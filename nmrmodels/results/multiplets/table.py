@@ -44,6 +44,8 @@ def multiplets(
 
     Parameters
     ----------
+    result
+        From `sample`, `laplace`, `find_resonances` or `load`.
     relative_to, nuclei, unit
         Scale the areas so that the multiplet at this place, or all those in this window, count
         `nuclei`. The place is in ``"Hz"`` or ``"ppm"``, after any re-referencing.
@@ -64,8 +66,13 @@ def multiplets(
 
     Examples
     --------
-    >>> table = nm.multiplets(result, relative_to=2.3, nuclei=2, unit="ppm")
-    >>> nm.multiplet_text(table[table["area"] > 0.5])
+    >>> import nmrmodels as nm
+    >>> hertz, sizes = [-103.5, -96.5, 43, 50, 57], [15, 15, 5, 10, 5]
+    >>> fid = nm.simulate(hertz, 4, sizes, mhz=400, carrier_ppm=2, random_seed=0)
+    >>> result = nm.find_resonances(fid, quick=True, random_seed=0)
+    >>> table = nm.multiplets(result, relative_to=1.75, nuclei=3, unit="ppm")
+    >>> table["pattern"].tolist(), table["area"].round().tolist()
+    (['d', 't'], [3.0, 2.0])
     """
     fid, draws = observed_fid(checked(result)), LineDraws.of(result)
     check_unit(unit, fid)
@@ -116,6 +123,26 @@ def multiplet_text(table: pd.DataFrame) -> str:
     """A table from `multiplets`, or some of its rows, as a journal would print it.
 
     Areas are given where they are relative, as whole numbers if they are within 10% of one.
+
+    Parameters
+    ----------
+    table
+        From `multiplets`.
+
+    Returns
+    -------
+    str
+        One line of text.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> hertz, sizes = [-103.5, -96.5, 43, 50, 57], [15, 15, 5, 10, 5]
+    >>> fid = nm.simulate(hertz, 4, sizes, mhz=400, carrier_ppm=2, random_seed=0)
+    >>> result = nm.find_resonances(fid, quick=True, random_seed=0)
+    >>> table = nm.multiplets(result, relative_to=1.75, nuclei=3, unit="ppm")
+    >>> print(nm.multiplet_text(table))
+    δ 2.12 (t, J = 7.0 Hz, 2H), 1.75 (d, J = 7.0 Hz, 3H)
     """
     if not {"ppm", "pattern", "J", "area"} <= set(getattr(table, "columns", ())):
         raise ValueError("multiplet_text takes the table that nm.multiplets(result) gives")
