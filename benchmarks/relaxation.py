@@ -38,6 +38,7 @@ NIST = {
     ),
 }
 MODELS = ["series", "series with drift", "exponentials", "number of terms"]
+RATE_RANGE = 0.3, 3.0  # what the delays of the accuracy study suit
 BETA = 0.01  # of the calibration's amplitudes
 
 
@@ -199,10 +200,12 @@ def calibration(sets, models):
     return found | {"sets": sets}
 
 
-def faint_pair(seed):
-    """Each method's errors in the rates. The two-step ones start their curve fits at the truth."""
+def faint_pair(case):
+    """Each method's relative errors in the rates. The two-step ones start at the truth."""
+    rates, seed = case
     rng, time, x = np.random.default_rng(seed), 1e-3 * np.arange(512), np.geomspace(0.05, 6, 12)
-    decay, rates, sizes = 10.0, np.array([0.8, 1.6]), np.array([[1.2], [0.8]])
+    rates = np.array(rates or np.exp(rng.uniform(*np.log(RATE_RANGE), 2)))
+    decay, sizes = 10.0, np.array([[1.2], [0.8]])
     frequency = np.array([-0.75, 0.75]) * decay / np.pi
     amplitudes = sizes * (1 - 2 * np.exp(-np.outer(rates, x)))
     lines = np.exp(np.outer(2j * np.pi * frequency - decay, time))
@@ -247,19 +250,19 @@ def faint_pair(seed):
         curve_fitted(*apart),
         curve_fitted(integrals, 1 + 0 * integrals),
     )
-    return np.array(found) - rates
+    return np.array(found) / rates - 1
 
 
 def accuracy(seeds):
-    errors = np.array(in_parallel(faint_pair, range(seeds)))
-    methods = dict(
-        zip(["series_model", "fit_series", "fourier"], errors.transpose(1, 0, 2), strict=True)
-    )
-    found = {
-        name: {"rms": np.mean(x**2, axis=0) ** 0.5, "median": np.median(np.abs(x), axis=0)}
-        for name, x in methods.items()
-    }
-    return found | {"seeds": seeds}
+    found = {"seeds": seeds}
+    for title, rates in (("rates 0.8 and 1.6", (0.8, 1.6)), ("random rates", None)):
+        errors = np.array(in_parallel(faint_pair, [(rates, seed) for seed in range(seeds)]))
+        methods = zip(["series_model", "fit_series", "fourier"], errors.swapaxes(0, 1), strict=True)
+        found[title] = {
+            name: {"rms": np.mean(x**2, axis=0) ** 0.5, "mean": x.mean(axis=0)}
+            for name, x in methods
+        }
+    return found
 
 
 def timed_series(count):

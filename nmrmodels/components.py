@@ -243,7 +243,7 @@ class Basis(Component):
     >>> fid = nm.simulate(0, 10, 5, n_points=128, random_seed=0)
     >>> with pm.Model() as model:
     ...     curve = pm.math.exp(-pm.HalfNormal("rate", 30) * fid["time"].values)
-    ...     _ = nm.marginal("fid", nm.Basis(curve), fid)
+    ...     _ = nm.marginal("fid", nm.Basis(curve, 0 * curve), fid)
     >>> round(float(nm.laplace(model, random_seed=0)["estimate/basis_amplitude"][0]))
     5
     """

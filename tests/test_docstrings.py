@@ -5,6 +5,7 @@ import inspect
 import re
 
 import matplotlib.pyplot as plt
+import pytensor
 import pytest
 
 import nmrmodels as nm
@@ -36,7 +37,8 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
     example = doctest.DocTestParser().get_doctest(
         sections(getattr(nm, name))["Examples"], {}, name, None, None
     )
-    outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):  # compiling for NUTS takes a minute
+        outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
     plt.close("all")
     assert outcome.attempted and not outcome.failed
 

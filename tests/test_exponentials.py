@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 import nmrmodels as nm
 from nmrmodels.cli import main
+from nmrmodels.inference.density.target import Target
 from nmrmodels.stack.spaces import exponentials
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -96,6 +97,20 @@ def test_complex_decays_share_rates_and_a_phase_and_have_constants():
     np.testing.assert_allclose(posterior["constant"], [20, -10], atol=2.5)
     assert float(posterior["phase"]) == pytest.approx(2.5, abs=0.01)
     assert np.std(nm.predict(result).values - values) == pytest.approx(1.3, abs=0.2)
+
+
+def test_nearly_equal_rates_never_make_positive_amplitudes_more_than_certain():
+    x, rng = np.linspace(0, 2, 2000), np.random.default_rng(0)
+    values = decay([1, 5, 30], [3e4, 2e4, 1e4], x)
+    positive, signed = (
+        Target.of(nm.exponentials_model(values, x, 10, amplitudes=kind))
+        for kind in ("positive", "signed")
+    )
+    points = positive.model.draw_from_prior(3000, rng)
+    with np.errstate(invalid="ignore"):
+        gains = positive.log_density(points) - signed.log_density(points)
+    assert np.isfinite(gains).mean() > 0.5
+    assert np.nanmax(gains) < 10 * np.log(2) + 1
 
 
 def test_noise_has_no_terms():

@@ -38,14 +38,17 @@ def test_nuts_and_smc_agree_on_a_doublet():
 
 def test_nuts_from_a_warm_start_matches_our_sampler():
     model = nm.lines_model(nm.simulate(**THREE, random_seed=0), 3)
-    started = nm.warm_start(model, random_seed=0)
+    with pytest.warns(nm.FitWarning, match="other modes"):  # those of another delay
+        started = nm.warm_start(model, random_seed=0)
     idata = pm.sample(model=started, chains=4, cores=1, random_seed=0, progressbar=False)
     assert az.summary(idata, round_to="none")["r_hat"].max() < 1.01
     result = nm.recover(idata, model, random_seed=0)
-    nuts, ours = nm.summary(result), nm.summary(sample(model))
+    nuts, ours = result["posterior"], sample(model, draws=1000)["posterior"].to_dataset()
+    ours = ours.where(abs(ours["delay"]) < 1e-3)
     for name in ("frequency", "decay", "amplitude"):
-        assert (abs(nuts[name] - ours[name]) < 0.15 * ours[f"{name}_sd"]).all()
-        np.testing.assert_allclose(nuts[f"{name}_sd"], ours[f"{name}_sd"], rtol=0.12)
+        mean, sd = ours[name].mean(["chain", "draw"]), ours[name].std(["chain", "draw"])
+        assert (abs(nuts[name].mean(["chain", "draw"]) - mean) < 0.15 * sd).all()
+        np.testing.assert_allclose(nuts[name].std(["chain", "draw"]), sd, rtol=0.12)
     assert not any(x is not None for x in model.rvs_to_initial_values.values())
 
 

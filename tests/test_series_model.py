@@ -59,7 +59,8 @@ def is_near(table, name, truth):
 def test_the_likelihood_is_a_dense_one(law, options):
     fids, _ = series(recovery(3)[:, [0, 3, 6]], 96, (1, 0.1))
     lines = {"a": nm.Multiplet((-140, -100), "d", J=4.0)} | {"b": (-90, -60)}
-    target = Target.of(nm.series_model(fids, lines, law, priors=TIMED, **options))
+    priors = None if "phase" in options else TIMED
+    target = Target.of(nm.series_model(fids, lines, law, priors=priors, **options))
     part, point = target.parts[0], Search(target, np.random.default_rng(0)).best().point
     own, (_, shared, terms) = part.marginal.series, target.parameters(point[None] + 1e-4)
     whitening, time, row = own.reference.whitening, fids["time"].values, terms[0]

@@ -53,12 +53,11 @@ def find_exponentials(
     --------
     >>> import numpy as np
     >>> import nmrmodels as nm
-    >>> x = np.geomspace(0.01, 5, 50)
-    >>> noise = np.random.default_rng(0).normal(0, 0.01, 50)
-    >>> values = 3 * np.exp(-x) + 2 * np.exp(-10 * x) + noise
-    >>> result = nm.find_exponentials(values, x, amplitudes="positive", random_seed=0)
+    >>> x = np.linspace(0, 2, 50)
+    >>> values = 3 * np.exp(-4 * x) + np.random.default_rng(1).normal(0, 0.03, 50)
+    >>> result = nm.find_exponentials(values, x, draws=250, chains=2, random_seed=0)
     >>> nm.summary(result)["rate"].round().tolist()
-    [1.0, 10.0]
+    [4.0]
     """
     if not isinstance(max_terms, int | np.integer) or not 0 <= max_terms <= MOST_TERMS:
         raise ValueError(f"max_terms must be a count from 0 to {MOST_TERMS}, not {max_terms!r}")

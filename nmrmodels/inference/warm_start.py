@@ -1,5 +1,6 @@
 """`warm_start`: our search's best mode, as the start of PyMC's own samplers."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from pymc.distributions.transforms import Chain
 from pymc.logprob.transforms import Transform
 from pymc.model.transform.conditioning import change_value_transforms
+from scipy.special import softmax
 
 from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.graph import GraphFunction
@@ -18,10 +20,12 @@ from nmrmodels.inference.laplace import best_mode
 from nmrmodels.inference.metabolites.analysis import about_mode, has_templates
 from nmrmodels.inference.search.search import Search
 from nmrmodels.models.spectrum import settled_of
+from nmrmodels.results.checks import FitWarning
 
 _DRAWS = 200  # from the Gaussian at the mode, which show each variable's scale
 # The lower quartile of |z|. Unlike an sd, it ignores the draws of a phase that wrap round.
 _QUARTILE = 0.3186
+_NOTABLE = 0.05  # of the posterior, in other modes
 
 
 class Standardised(Transform):
@@ -59,13 +63,15 @@ def warm_start(model: pm.Model | None = None, *, random_seed: Seed = None) -> pm
     Returns
     -------
     pymc.Model
-        With the starting values in ``rvs_to_initial_values``. NUTS stays in that one mode.
+        With the starting values in ``rvs_to_initial_values``. NUTS stays in that mode, and there
+        is a `FitWarning` if others matter.
 
     Examples
     --------
     >>> import pymc as pm
     >>> import nmrmodels as nm
-    >>> model = nm.lines_model(nm.simulate([-50, 80], 10, [10, 5], random_seed=0), 2)
+    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
+    >>> model = nm.lines_model(fid, 2, priors={"delay": 0})
     >>> started = nm.warm_start(model, random_seed=0)
     >>> sorted(started.rvs_to_initial_values[started["frequency"]].round().tolist())
     [-50.0, 80.0]
@@ -98,7 +104,14 @@ def _values_about_mode(model: pm.Model, random_seed: Seed) -> dict[str, NDArray]
             points = np.vstack([gaussian.mean, gaussian.draw(_DRAWS, chains.rng)])
             return density.model.named_values(points)
         target = Target.of(model)
-        mode = best_mode(Search(target, chains.rng))[0]
+        mode, modes = best_mode(search := Search(target, chains.rng))
+        if (elsewhere := 1 - softmax([search.merit(x) for x in modes])[0]) > _NOTABLE:
+            message = (
+                f"About {elsewhere:.0%} of the posterior lies in other modes, which NUTS may not "
+                "reach, so its error bars can be too small. Use nm.sample, or rule them out with "
+                'narrower priors, such as priors={"delay": 0}.'
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
         steps = chains.rng.multivariate_normal(
             0 * mode.point, mode.covariance, _DRAWS, method="cholesky"
         )

@@ -20,13 +20,16 @@ Law = str | Callable[..., Any]
 DECAYS, RECOVERIES = ("decay", "diffusion"), ("inversion_recovery", "saturation_recovery")
 
 _SLOWEST = 0.1  # over the axis's span: below this rate, which hardly shows, the prior is flat
-_FASTEST = 5.0  # over its first step, after which under 1% is left
+_FASTEST = 5.0  # over its first steps, after which under 1% is left
+# A term that touches fewer points has two parameters to erase them with, whatever they are.
+_FIRST_STEPS, _POINTS_FOR_A_STEP = 4, 8
 _TIME_UNITS = ("s", "ms", "us")
 
 
 def default_rate(x: NDArray) -> TensorVariable:
     distinct = np.unique(x)
-    return LogUniform.dist(0, _FASTEST / (distinct[1] - distinct[0]), _SLOWEST / np.ptp(x))
+    steps = np.clip(len(distinct) // _POINTS_FOR_A_STEP, 1, _FIRST_STEPS)
+    return LogUniform.dist(0, _FASTEST / (distinct[steps] - distinct[0]), _SLOWEST / np.ptp(x))
 
 
 def check_law(law: Law) -> None:

@@ -40,7 +40,7 @@ class Multiplet:
     >>> import nmrmodels as nm
     >>> fid = nm.simulate([43, 50, 57], 5, [5, 10, 5], n_points=512, random_seed=0)
     >>> model = nm.lines_model(fid, {"CH3": nm.Multiplet((45, 55), "t")})
-    >>> round(nm.summary(nm.laplace(model, random_seed=0)).loc["CH3", "J"])
+    >>> round(nm.summary(nm.sample(model, random_seed=0)).loc["CH3", "J"])
     7
     """
 

@@ -40,9 +40,9 @@ def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     --------
     >>> import nmrmodels as nm
     >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
-    >>> models = {x: nm.lines_model(fid, 2, phase=x) for x in ("common", "independent")}
+    >>> models = {x: nm.lines_model(fid, 2, lineshape=x) for x in ("lorentzian", "voigt")}
     >>> nm.compare({x: nm.sample(model, random_seed=0) for x, model in models.items()}).index[0]
-    'common'
+    'lorentzian'
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("compare takes a dict from names to results")

@@ -124,7 +124,7 @@ def integrate(result: xr.DataTree, window: Window, unit: str = "Hz") -> xr.DataA
     >>> result = nm.laplace(nm.lines_model(fid, 2), draws=200, random_seed=0)
     >>> ratio = nm.integrate(result, (0, 200)) / nm.integrate(result, (-200, 0))
     >>> round(float(ratio.mean()), 1), round(float(ratio.std()), 2)
-    (0.5, 0.03)
+    (0.5, 0.02)
     """
     low, high = to_hertz(window, _spectral(result), unit)
 

@@ -20,6 +20,7 @@ from nmrmodels.stack.spaces import Space
 _SMALLEST_PIVOT = 1e-7  # relative; below it the amplitudes are not determined
 _CANCELLED = 1e-7  # of the data's energy: a smaller misfit comes from the residual itself
 _SURE = 7.0  # standard deviations from zero, beyond which a cut takes nothing
+_ROUGHEST = 1.0  # in the log mass of a cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,10 +189,15 @@ class System:
         total = np.full(len(means), np.log(2) * cut.sum() * means.shape[1])
         roots = np.linalg.inv(self.factor)[..., cut]
         covariances = np.broadcast_to(roots.mT @ roots, (*means.shape[:2], cut.sum(), cut.sum()))
-        is_near = ~(means > _SURE * np.sqrt(self.variances))[..., cut].all(axis=2)
-        for at in zip(*np.nonzero(is_near & self.is_valid[:, None]), strict=True):
-            total[at[0]] += cut_normal(means[at][cut], covariances[at].copy(), freedom)[0]
-        return total
+        least = (means / np.sqrt(self.variances))[..., cut].min(axis=2)
+        masses = np.zeros(least.shape)
+        for at in zip(*np.nonzero((least < _SURE) & self.is_valid[:, None]), strict=True):
+            masses[at] = cut_normal(means[at][cut], covariances[at].copy(), freedom)[0]
+        # No mass exceeds Chernoff's bound for any one amplitude. Where nearly equal columns make
+        # the propagation break down it can say otherwise, and the system counts as singular.
+        squares = np.minimum(least, 0) ** 2
+        bounds = -freedom / 2 * np.log1p(squares / freedom) if freedom else -squares / 2
+        return total + np.where(masses < bounds + _ROUGHEST, masses, -np.inf).sum(axis=1)
 
     def _spread(self, by_drift: NDArray) -> NDArray:
         """From (particle, column, trace, kind) to (particle, block, unknown, drift)."""

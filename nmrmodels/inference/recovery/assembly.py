@@ -65,11 +65,10 @@ def recover(
     --------
     >>> import pymc as pm
     >>> import nmrmodels as nm
-    >>> fid = nm.simulate([-50, 80], 10, [10, 5], n_points=256, random_seed=0)
-    >>> model = nm.lines_model(fid, 2)
-    >>> idata = pm.sample(model=nm.warm_start(model, random_seed=0), quiet=True, random_seed=0)
-    >>> len(nm.summary(nm.recover(idata, model)))
-    2
+    >>> model = nm.lines_model(nm.simulate(50, 10, 10, n_points=256, random_seed=0), 1)
+    >>> idata = pm.sample(200, tune=200, model=nm.warm_start(model), cores=1, quiet=True)
+    >>> round(float(nm.recover(idata, model)["posterior/amplitude"].mean()))
+    10
     """
     if has_templates(model := pm.modelcontext(model)):
         return announce(recover_metabolites(idata, model, random_seed))

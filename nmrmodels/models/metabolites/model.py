@@ -113,7 +113,7 @@ def metabolite_model(
     --------
     >>> import xarray as xr
     >>> import nmrmodels as nm
-    >>> scanner = {"mhz": 123.2, "carrier_ppm": 4.65, "n_points": 512}
+    >>> scanner = {"mhz": 123.2, "carrier_ppm": 4.65, "dwell": 0.0008, "n_points": 512}
     >>> naa, cr = (nm.simulate(hertz, 5, 3, sigma=0, **scanner) for hertz in (-325, -200))
     >>> basis_set = xr.concat([naa, cr], "metabolite").assign_coords(metabolite=["NAA", "Cr"])
     >>> fid = nm.simulate([-325, -200], 15, [30, 20], random_seed=0, **scanner)

@@ -142,7 +142,7 @@ def multiplet_text(table: pd.DataFrame) -> str:
     >>> result = nm.find_resonances(fid, quick=True, random_seed=0)
     >>> table = nm.multiplets(result, relative_to=1.75, nuclei=3, unit="ppm")
     >>> print(nm.multiplet_text(table))
-    δ 2.12 (t, J = 7.0 Hz, 2H), 1.75 (d, J = 7.0 Hz, 3H)
+    NMR (400 MHz) δ 2.12 (t, J = 7.0 Hz, 2H), 1.75 (d, J = 7.0 Hz, 3H).
     """
     if not {"ppm", "pattern", "J", "area"} <= set(getattr(table, "columns", ())):
         raise ValueError("multiplet_text takes the table that nm.multiplets(result) gives")
