@@ -5,6 +5,7 @@ from .components import Solvent as Solvent
 from .core.noise import Noise as Noise
 from .example import write_example as write_example
 from .fid import as_fid as as_fid
+from .html_report.writing import report as report
 from .inference.exponentials import find_exponentials as find_exponentials
 from .inference.find import find_resonances as find_resonances
 from .inference.grids import frequency_posterior as frequency_posterior

@@ -10,7 +10,7 @@ import pytest
 
 import nmrmodels as nm
 from nmrmodels.cli import commands, main
-from nmrmodels.cli.report import with_error
+from nmrmodels.results.rounding import with_error
 
 QUICK = "--dwell 0.001 --draws 100 --chains 2 --cores 1 --seed 0"
 PAIR = "--line -220:-200 --line 40:60"

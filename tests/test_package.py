@@ -20,7 +20,7 @@ LAYERS = [
     {"results"},
     {"models"},
     {"inference"},
-    {"plots", "cli", "__main__", "__init__"},
+    {"plots", "html_report", "cli", "__main__", "__init__"},
 ]
 
 

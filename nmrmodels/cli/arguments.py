@@ -1,6 +1,7 @@
 """The commands and their options. What is not given is left to the library's defaults."""
 
 import re
+import shlex
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -76,6 +77,7 @@ def parse(argv: Sequence[str]) -> Namespace:
             _add_output(command.add_argument_group("output").add_argument)
         if name != "decay":
             _add_reading(command.add_argument_group("reading, in place of the file's").add_argument)
+    parser.set_defaults(as_typed=shlex.join(["nmrmodels", *argv]))
     # argparse takes -5:3 and -1e3 for options, unless something comes before the minus.
     return parser.parse_args([f" {word}" if re.match(r"-\.?\d", word) else word for word in argv])
 
@@ -171,6 +173,7 @@ def _add_files(add: Callable[..., Any]) -> None:
     add("--csv", type=Path, metavar="FILE", help="save the table")
     add("--netcdf", type=Path, metavar="FILE", help="save the result of a single FID")
     add("--png", type=Path, metavar="FILE", help="save a figure")
+    add("--html", type=Path, metavar="FILE", help="save a report that works offline")
     add("--overwrite", action="store_true", help="replace those files if they exist")
 
 

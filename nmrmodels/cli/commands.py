@@ -8,18 +8,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from nmrmodels.cli.arguments import given
 from nmrmodels.cli.destinations import refuse_existing
 from nmrmodels.cli.files import write_csv, write_result_figure, write_series_figure
-from nmrmodels.cli.report import print_multiplets, print_result, print_series
+from nmrmodels.cli.printing import print_multiplets, print_result, print_series
 from nmrmodels.cli.settings import model_builder, model_options
 from nmrmodels.cli.stacks import fit_decay, fit_jointly
 from nmrmodels.inference.find import find_resonances
 from nmrmodels.inference.sampling import sample
 from nmrmodels.inference.series.atomic import replacing
-from nmrmodels.inference.series.fitting import fit_series
+from nmrmodels.inference.series.fitting import SeriesResult, fit_series
 from nmrmodels.inference.series.table import line_table
 from nmrmodels.io import read
 from nmrmodels.results.checks import FitWarning
@@ -28,7 +29,7 @@ from nmrmodels.results.multiplets.table import multiplets
 
 def analyse(arguments: Namespace) -> int:
     """Run any command but ``info``, and return its exit status."""
-    warnings.simplefilter("ignore", FitWarning)  # the report has them, after the table
+    warnings.simplefilter("ignore", FitWarning)  # they are printed after the table
     logging.getLogger("nmrmodels").setLevel(logging.ERROR)  # and the notes
     if arguments.command in ("series", "decay"):
         return _analyse_stack(arguments)
@@ -55,9 +56,13 @@ def _analyse_one(
         _save(arguments, "csv", partial(write_csv, line_table(result)))
         _save(arguments, "png", partial(write_result_figure, result))
         is_whole_proton = fid.attrs.get("nucleus") == "1H" and not arguments.region
-        if arguments.relative_to or arguments.reference or (build is None and is_whole_proton):
-            choices = given(arguments, "multiplets") | (arguments.relative_to or {})
-            print_multiplets(multiplets(result, **choices))
+        table = None
+        try:
+            if arguments.relative_to or arguments.reference or (build is None and is_whole_proton):
+                choices = given(arguments, "multiplets") | (arguments.relative_to or {})
+                print_multiplets(table := multiplets(result, **choices))
+        finally:  # a mistyped standard must not cost the report
+            save_report(arguments, result, table)
     finally:
         print_result(result)
     return 0
@@ -77,6 +82,7 @@ def _analyse_series(
     try:
         _save(arguments, "csv", partial(write_csv, series.table))
         _save(arguments, "png", partial(write_series_figure, series.table))
+        save_report(arguments, series)
     finally:
         print_series(series)
     return 1 if series.failures else 0
@@ -88,9 +94,23 @@ def _analyse_stack(arguments: Namespace) -> int:
         _save(arguments, "netcdf", partial(result.to_netcdf, engine="h5netcdf"))
         _save(arguments, "csv", partial(write_csv, line_table(result)))
         _save(arguments, "png", partial(write_result_figure, result))
+        save_report(arguments, result)
     finally:
         print_result(result)
     return 0
+
+
+def save_report(
+    arguments: Namespace, result: xr.DataTree | SeriesResult, table: pd.DataFrame | None = None
+) -> None:
+    if not arguments.html:
+        return
+    from nmrmodels.html_report.writing import write_page  # Plotly is slow to import
+
+    first, *others = arguments.files
+    title = first + f" and {len(others)} more" * bool(others)
+    write = partial(write_page, result, title=title, table=table, command=arguments.as_typed)
+    _save(arguments, "html", write)
 
 
 def _save(arguments: Namespace, option: str, write: Callable[[Path], Any]) -> None:

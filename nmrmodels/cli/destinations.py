@@ -5,11 +5,17 @@ from argparse import Namespace
 from pathlib import Path
 
 
+def files_to_write(arguments: Namespace) -> list[Path]:
+    return [x for x in (arguments.csv, arguments.netcdf, arguments.png, arguments.html) if x]
+
+
 def check_destinations(arguments: Namespace) -> None:
-    paths = [path for path in (arguments.csv, arguments.netcdf, arguments.png) if path]
+    paths = files_to_write(arguments)
     targets = [path.resolve() for path in (*paths, arguments.output) if path]
     if len(set(targets)) < len(targets):
-        raise ValueError("--csv, --netcdf, --png and --output each need a path of their own")
+        raise ValueError(
+            "--csv, --netcdf, --png, --html and --output each need a path of their own"
+        )
     inputs = {Path(name).resolve() for name in (*arguments.files, arguments.noise_sample) if name}
     for path in paths:
         if path.resolve() in inputs:

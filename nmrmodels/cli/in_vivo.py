@@ -44,6 +44,7 @@ def add_options(command: ArgumentParser, name: str) -> None:
     add("--csv", type=Path, metavar="FILE", help="save the table")
     add("--netcdf", type=Path, metavar="FILE", help="save the result of a single FID")
     add("--png", type=Path, metavar="FILE", help="save a figure")
+    add("--html", type=Path, metavar="FILE", help="save a report that works offline")
     add("--maps", type=Path, metavar="FOLDER", help="save a spectroscopic image's maps as NIfTI")
     add("--overwrite", action="store_true", help="replace those files if they exist")
     add("--output", type=Path, metavar="FOLDER", help="save each trace's result; a rerun resumes")

@@ -16,11 +16,11 @@ from matplotlib.figure import Figure
 
 import nmrmodels as nm
 from nmrmodels.cli.arguments import given
-from nmrmodels.cli.commands import _save
-from nmrmodels.cli.destinations import refuse_existing
+from nmrmodels.cli.commands import _save, save_report
+from nmrmodels.cli.destinations import files_to_write, refuse_existing
 from nmrmodels.cli.files import write_csv, write_result_figure, write_series_figure
 from nmrmodels.cli.in_vivo import WATER_OPTIONS
-from nmrmodels.cli.report import print_result, print_series
+from nmrmodels.cli.printing import print_result, print_series
 from nmrmodels.cli.settings import model_options
 from nmrmodels.results.metabolites import check_choices, voxel_table
 from nmrmodels.results.water import WaterReference
@@ -32,7 +32,7 @@ _DOTS_PER_INCH = 150
 
 def analyse_in_vivo(arguments: Namespace) -> int:
     """Returns the exit status."""
-    warnings.simplefilter("ignore", nm.FitWarning)  # the report has them, after the table
+    warnings.simplefilter("ignore", nm.FitWarning)  # they are printed after the table
     logging.getLogger("nmrmodels").setLevel(logging.ERROR)  # and the notes
     _check_destinations(arguments)
     reading, options = given(arguments, "reading"), model_options(arguments, searching=False)
@@ -62,6 +62,7 @@ def analyse_in_vivo(arguments: Namespace) -> int:
         table = nm.metabolites(result, **choices) if choices else table
         _save(arguments, "csv", partial(write_csv, _as_rows(table)))
         _save(arguments, "png", partial(_write_figure if choices else write_result_figure, result))
+        save_report(arguments, result, table if choices else None)
     finally:
         print_result(result, _without_intervals(table))
         for message in table.attrs["warnings"][len(nm.summary(result).attrs["warnings"]) :]:
@@ -85,6 +86,7 @@ def _analyse_series(
             series = replace(series, table=_retabulated(series, choices))
         _save(arguments, "csv", partial(write_csv, series.table))
         _save(arguments, "png", partial(write_series_figure, series.table))
+        save_report(arguments, series)
         if arguments.maps:
             nm.write_maps(series, arguments.maps, **choices, overwrite=arguments.overwrite)
     finally:
@@ -113,7 +115,7 @@ def _water(arguments: Namespace, reading: dict[str, Any]) -> WaterReference | No
 
 def _check_destinations(arguments: Namespace) -> None:
     inputs = [getattr(arguments, name, None) for name in ("basis", "knowledge", "water")]
-    for path in filter(None, (arguments.csv, arguments.netcdf, arguments.png)):
+    for path in files_to_write(arguments):
         if path.resolve() in {Path(name).resolve() for name in inputs if name}:
             raise ValueError(f"{path} is an input, and is never overwritten")
     if arguments.maps:

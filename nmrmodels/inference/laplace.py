@@ -15,7 +15,7 @@ from nmrmodels.inference.search.optimise import Mode, climb
 from nmrmodels.inference.search.placement import Room, place
 from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.student import log_sum_exp
-from nmrmodels.inference.whole.analysis import approximate_whole, checked_whole
+from nmrmodels.inference.whole.analysis import approximate_whole
 from nmrmodels.models.spectrum import settled_of
 from nmrmodels.results.checks import announce
 
@@ -54,7 +54,7 @@ def laplace(
     """
     with Chains(draws, 1, 1, random_seed, progressbar=False) as chains:
         if settled_of(model := pm.modelcontext(model)):
-            return announce(approximate_whole(checked_whole(model), chains))
+            return announce(approximate_whole(model, chains))
         if has_templates(model):
             return announce(approximate_metabolites(model, chains))
         search = Search(Target.of(model), chains.rng)

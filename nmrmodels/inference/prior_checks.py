@@ -39,15 +39,30 @@ def describe_priors(model: pm.Model | None = None) -> str:
     >>> print(nm.describe_priors(nm.lines_model(fid, 2, priors={"delay": 0})))  # doctest: +ELLIPSIS
     frequency ~ Uniform(-500, 500), mostly ...
     """
-    if settled := settled_of(model := pm.modelcontext(model)):
+    model = pm.modelcontext(model)
+    return _described(model if settled_of(model) else ModelFunction(model))
+
+
+def with_priors(result: xr.DataTree, model: pm.Model | ModelFunction) -> xr.DataTree:
+    """Keep the text of `describe_priors` in a result, which outlives its model."""
+    try:
+        result.attrs["priors"] = _described(model)
+    except Exception as error:  # an unusual distribution must not cost a finished fit
+        result.attrs["priors"] = f"The priors could not be described: {error!r}"
+    return result
+
+
+def _described(model: pm.Model | ModelFunction) -> str:
+    """A whole spectrum's model, or any other as a `ModelFunction`."""
+    if isinstance(model, ModelFunction):
+        rows = _variables(model.model, model.named_values(model.prior_draws)) + _structure(model)
+    else:
+        settled = settled_of(model)
+        assert settled is not None
         graph = GraphFunction([], model.free_RVs, np.random.default_rng(0))
         draws = zip(*(graph() for _ in range(_N_DRAWS)), strict=True)
         named = dict(zip((rv.name for rv in model.free_RVs), draws, strict=True))
         rows = _variables(model, named) + settled.assumptions()
-    else:
-        function = ModelFunction(model)
-        rows = _variables(function.model, function.named_values(function.prior_draws))
-        rows += _structure(function)
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:>{width}} {text}" for name, text in rows)
 

@@ -22,6 +22,13 @@ def describe(fid: xr.DataArray) -> str:
     str
         One line for each fact.
     """
+    rows = facts_of(fid)
+    width = max(len(name) for name, _ in rows)
+    return "\n".join(f"{name:<{width}}  {text}" for name, text in rows)
+
+
+def facts_of(fid: xr.DataArray) -> list[tuple[str, str]]:
+    """The names and texts that `describe` lists."""
     time, attrs = fid["time"].values, fid.attrs
     low, high = sweep(fid)
     rows = [(name, str(attrs[name])) for name in ("format", "nucleus") if name in attrs]
@@ -45,8 +52,7 @@ def describe(fid: xr.DataArray) -> str:
         rows.append(("filter delay", f"{attrs['filter_delay']:.6g} points"))
     if attrs.get("dropped_points"):
         rows.append(("dropped points", f"{attrs['dropped_points']} at the start"))
-    width = max(len(name) for name, _ in rows)
-    return "\n".join(f"{name:<{width}}  {text}" for name, text in rows)
+    return rows
 
 
 def _listing(coordinate: xr.DataArray) -> str:

@@ -72,14 +72,21 @@ def with_unit(name: str) -> str:
     return f"{name} ({_UNITS[stem]})" if stem in _UNITS else name
 
 
+def titled(name: str, unit: str) -> str:
+    return f"{name} ({unit.replace('^2', '²')})" if unit not in ("", "1") else name
+
+
 def to_axis(hertz: Any, fid: xr.DataArray) -> Any:
     """Frequencies in the unit of a spectrum's axis."""
     return to_ppm(hertz, fid) if "mhz" in fid.attrs else hertz
+
+
+def spectrum_titles(fid: xr.DataArray) -> tuple[str, str]:
+    return "Chemical shift (ppm)" if "mhz" in fid.attrs else "Frequency (Hz)", "Absorption (a.u.)"
 
 
 def frame_spectrum(ax: Axes, limits: Window, fid: xr.DataArray) -> None:
     """Label a spectrum's axes, and show `limits`, in Hz, falling to the right."""
     ax.set_xlim(to_axis(limits[1], fid), to_axis(limits[0], fid))
     ax.ticklabel_format(axis="x", useOffset=False)
-    name = "Chemical shift (ppm)" if "mhz" in fid.attrs else "Frequency (Hz)"
-    label_axes(ax, name, "Absorption (a.u.)")
+    label_axes(ax, *spectrum_titles(fid))

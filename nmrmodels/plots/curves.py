@@ -51,7 +51,7 @@ def plot_rates(result: xr.DataTree, *, ax: Axes | None = None) -> Axes:
     ax.errorbar(places, middle, [middle - low, high - middle], fmt="o", ms=4, color=canvas.PART)
     canvas.frame_spectrum(ax, _shown(result), fid)
     name = "D" if "D" in table else "rate"
-    ax.set_ylabel(_titled(name, units_of(result)[name]), parse_math=False)
+    ax.set_ylabel(canvas.titled(name, units_of(result)[name]), parse_math=False)
     ax.set_ylim(bottom=min(low.min(), 0))
     return ax
 
@@ -86,7 +86,7 @@ def draw_curves(result: xr.DataTree, ax: Axes | None) -> Axes:
             _draw_band(ax, grid, curves + coefficients[:, :-1].sum(axis=1)[:, None], handles[-1])
         elif settings["law"] != "free":
             _draw_band(ax, np.sort(x), flat(own["amplitude"])[:, np.argsort(x)], handles[-1])
-    canvas.label_axes(ax, _titled(settings["x"], settings["x_units"]), "Amplitude")
+    canvas.label_axes(ax, canvas.titled(settings["x"], settings["x_units"]), "Amplitude")
     if len(handles) <= _MOST_NAMED:
         canvas.add_legend(ax, handles)
     return ax
@@ -96,18 +96,10 @@ def draw_traces(result: xr.DataTree, window: Window | None, unit: str, ax: Axes 
     """The absorption spectra of some traces, each above the last, with the model over them."""
     ax, fids, settings = canvas.new_axes(ax, canvas.TALL), observed(result), settings_of(result)
     limits = _shown(result) if window is None else to_hertz(window, fids[0], unit)
-    time, order = fids["time"].values, np.argsort(fids["x"].values, kind="stable")
-    frequency, shown = (
-        frequency_grid(time, limits),
-        order[np.unique(np.linspace(0, len(order) - 1, _MOST_TRACES).round().astype(int))],
-    )
-    phasing = phasing_of_fit(strongest_trace(result["posterior"].to_dataset()), fids[0])
-    lines, baseline = (
-        from_channels(result["signal"].to_dataset()[name])[shown] for name in ("lines", "baseline")
-    )
-    data, model = (
-        phasing.absorption(x, time, frequency) for x in (fids.values[shown] - baseline, lines)
-    )
+    order = np.argsort(fids["x"].values, kind="stable")
+    frequency = frequency_grid(fids["time"].values, limits)
+    shown = order[np.unique(np.linspace(0, len(order) - 1, _MOST_TRACES).round().astype(int))]
+    data, model = trace_spectra(result, shown, frequency)
     offsets = 0.25 * np.abs(data).max() * np.arange(len(shown))
     for values, colour, name in (
         (data, canvas.DATA, "data − baseline"),
@@ -119,19 +111,36 @@ def draw_traces(result: xr.DataTree, window: Window | None, unit: str, ax: Axes 
         )
     canvas.frame_spectrum(ax, limits, fids)
     ax.set_yticks(offsets, [f"{x:.3g}" for x in fids["x"].values[shown]])
-    ax.set_ylabel(_titled(settings["x"], settings["x_units"]), parse_math=False)
+    ax.set_ylabel(canvas.titled(settings["x"], settings["x_units"]), parse_math=False)
     canvas.add_legend(ax)
     return ax
 
 
-def draw_decay(result: xr.DataTree, ax: Axes | None) -> Axes:
-    """The data, the model with its 95% band and, shifted down and magnified, the residual."""
-    ax, values, posterior = canvas.new_axes(ax, canvas.WIDE), observed(result), result["posterior"]
+def trace_spectra(result: xr.DataTree, traces: Any, frequency: NDArray) -> tuple[NDArray, NDArray]:
+    """The absorption spectra of some traces' data, less the baseline, and of their lines."""
+    fids, signal = observed(result), result["signal"].to_dataset()
+    phasing = phasing_of_fit(strongest_trace(result["posterior"].to_dataset()), fids[0])
+    lines, baseline = (from_channels(signal[name])[traces] for name in ("lines", "baseline"))
+    return (
+        phasing.absorption(fids.values[traces] - baseline, fids["time"].values, frequency),
+        phasing.absorption(lines, fids["time"].values, frequency),
+    )
+
+
+def decay_curves(result: xr.DataTree, grid: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The phased data and residual over (decay, x), and the model over (draw, decay, grid)."""
+    values, posterior = observed(result), result["posterior"]
     x, index = values["x"].values, spread_evenly(posterior["sigma"].size, _DRAWS)
     turn = np.exp(-1j * float(posterior["phase"].mean())) if "phase" in posterior else 1
-    data, grid = np.atleast_2d((values.values * turn).real), _dense(ax, x)
+    data = np.atleast_2d((values.values * turn).real)
     curves = decay_draws(result, grid, index).values.reshape(_DRAWS, len(data), -1)
-    residual = data - decay_draws(result, x, index[::8]).mean("draw").values
+    return data, data - decay_draws(result, x, index[::8]).mean("draw").values, curves
+
+
+def draw_decay(result: xr.DataTree, ax: Axes | None) -> Axes:
+    """The data, the model with its 95% band and, shifted down and magnified, the residual."""
+    ax, x = canvas.new_axes(ax, canvas.WIDE), observed(result)["x"].values
+    data, residual, curves = decay_curves(result, grid := _dense(ax, x))
     style: dict[str, Any] = {
         "marker": "o",
         "ls": "",
@@ -146,7 +155,7 @@ def draw_decay(result: xr.DataTree, ax: Axes | None) -> Axes:
         _draw_band(ax, grid, own, models)
     name = "residual" + f" × {gain:g}" * bool(gain > 1)
     left = ax.plot(x, gain * residual.T + shift, color=canvas.MUTED, label=name, **style)
-    canvas.label_axes(ax, _titled("x", settings_of(result)["x_units"]), "Signal")
+    canvas.label_axes(ax, canvas.titled("x", settings_of(result)["x_units"]), "Signal")
     canvas.add_legend(ax, [points[0], models[0], left[0]])
     return ax
 
@@ -157,12 +166,20 @@ def _draw_band(ax: Axes, x: NDArray, curves: NDArray, like: Sequence) -> None:
     ax.fill_between(x, low, high, color=like[0].get_color(), **canvas.BAND)
 
 
+def spans_decades(x: NDArray) -> bool:
+    return bool(x.min() > 0 and x.max() > _LOGARITHMIC * x.min())
+
+
+def curve_grid(x: NDArray) -> NDArray:
+    """Places for a smooth curve."""
+    return (np.geomspace if spans_decades(x) else np.linspace)(x.min(), x.max(), _CURVE_POINTS)
+
+
 def _dense(ax: Axes, x: NDArray) -> NDArray:
-    """Places for a smooth curve, on a logarithmic axis where x spans decades."""
-    if x.min() > 0 and x.max() > _LOGARITHMIC * x.min():
+    """`curve_grid`, with a logarithmic axis where x spans decades."""
+    if spans_decades(x):
         ax.set_xscale("log")
-        return np.geomspace(x.min(), x.max(), _CURVE_POINTS)
-    return np.linspace(x.min(), x.max(), _CURVE_POINTS)
+    return curve_grid(x)
 
 
 def _shown(result: xr.DataTree) -> Window:
@@ -172,7 +189,3 @@ def _shown(result: xr.DataTree) -> Window:
     if settings_of(result)["region"]:
         return low, high
     return max(table["frequency"].min() - margin, low), min(table["frequency"].max() + margin, high)
-
-
-def _titled(name: str, unit: str) -> str:
-    return f"{name} ({unit.replace('^2', '²')})" if unit not in ("", "1") else name

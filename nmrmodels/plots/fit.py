@@ -4,19 +4,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from numpy.typing import NDArray
 
 from nmrmodels.fid import Window, sweep, to_hertz
 from nmrmodels.plots import canvas
 from nmrmodels.plots.curves import draw_decay, draw_traces
-from nmrmodels.plots.fitted import FittedSpectrum, fitted_spectra
+from nmrmodels.plots.fitted import FittedSpectrum, data_label, fitted_spectra, joined
 from nmrmodels.plots.gaps import close_gaps
 from nmrmodels.plots.metabolites import plot_metabolite_fit
-from nmrmodels.results.layout import has_metabolites, is_decay, is_series, observed_fid, regions_of
+from nmrmodels.results.layout import has_metabolites, is_decay, is_series, observed_fid
 from nmrmodels.results.multiplets.table import multiplets as multiplets_of
 from nmrmodels.results.multiplets.table import without_traces
 
-_FAINTEST_TAIL = 0.005  # of a line's height
 _LABELS_ACROSS = 50  # as many upright labels as fit side by side
 
 
@@ -52,15 +50,15 @@ def plot_fit(
         return plot_metabolite_fit(result, window, unit, ax)
     fid = observed_fid(result)
     spectra = fitted_spectra(result, sweep(fid) if window is None else to_hertz(window, fid, unit))
-    hertz = _joined([spectrum.frequency for spectrum in spectra])
+    hertz = joined([spectrum.frequency for spectrum in spectra])
     data, model, residual = (
-        _joined([getattr(spectrum, name) for spectrum in spectra])
+        joined([getattr(spectrum, name) for spectrum in spectra])
         for name in ("data", "model", "residual")
     )
-    low, high = _joined([np.quantile(spectrum.draws, [0.025, 0.975], 0) for spectrum in spectra])
+    low, high = joined([np.quantile(spectrum.draws, [0.025, 0.975], 0) for spectrum in spectra])
 
     ax, x = canvas.new_axes(ax, canvas.WIDE), canvas.to_axis(hertz, fid)
-    ax.plot(x, data, color=canvas.DATA, linewidth=0.9, label=_data_label(result))
+    ax.plot(x, data, color=canvas.DATA, linewidth=0.9, label=data_label(result))
     ax.plot(x, model, color=canvas.MODEL, linewidth=0.9, zorder=3, label="model")
     # Matplotlib thins out long curves, but not long polygons.
     ax.fill_between(
@@ -88,30 +86,13 @@ def plot_fit(
     return ax
 
 
-def _joined(pieces: list[NDArray]) -> NDArray:
-    """Pieces along the last axis, with NaN between them so that no curve bridges the gaps."""
-    gap = np.full((*pieces[0].shape[:-1], 1), np.nan)
-    return np.concatenate([part for piece in pieces for part in (gap, piece)][1:], axis=-1)
-
-
-def _data_label(result: xr.DataTree) -> str:
-    removed = set()
-    for region in regions_of(result):
-        signal = region["signal"].to_dataset()
-        removed |= {"solvent"} if "solvent_weight" in signal else set()
-        removed |= set(signal["function_kind"].values) if "function" in signal else set()
-    return " − ".join(["data", *sorted(removed - {"basis", "shape_error"})])
-
-
 def _draw_lines(ax: Axes, spectra: list[FittedSpectrum], fid: xr.DataArray) -> float:
     """Draw each line, and return the lowest value drawn."""
     lowest, entry = 0.0, "lines"
     for spectrum in spectra:
-        for frequency, values in spectrum.lines():
-            x, size = canvas.to_axis(frequency, fid), np.abs(values)
-            first, last = np.flatnonzero(size >= _FAINTEST_TAIL * size.max())[[0, -1]]
-            shown = slice(first, last + 1)
-            ax.plot(x[shown], values[shown], color=canvas.PART, lw=0.6, zorder=2.5, label=entry)
+        for _, frequency, values in spectrum.lines():
+            x = canvas.to_axis(frequency, fid)
+            ax.plot(x, values, color=canvas.PART, lw=0.6, zorder=2.5, label=entry)
             lowest, entry = min(lowest, values.min()), "_line"
     return lowest
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,6 +18,7 @@ from nmrmodels.results.tables import flat, line_draws, linewidth, spread_evenly
 
 _DRAWS, _DRAWS_OF_A_LINE, _DRAWS_OF_ALL_LINES = 200, 50, 1000
 _WING_REACH = 100  # widths, at which a line has 1/40,000 of its height
+_FAINTEST_TAIL = 0.005  # of a line's height
 _VALUES_PER_CHUNK = 1_000_000
 _SAMPLED = ["function", "function_weight", "basis", "bin", "sample", "function_kind"]
 
@@ -29,11 +31,11 @@ class FittedSpectrum:
     in from the model, and roll no baseline.
     """
 
-    def __init__(self, result: xr.DataTree, limits: Window) -> None:
+    def __init__(self, result: xr.DataTree, limits: Window, per_bin: int = 2) -> None:
         self._fid, self._signal = observed_fid(result), result["signal"].to_dataset()
         self._posterior, self._time = result["posterior"].to_dataset(), self._fid["time"].values
         self._phasing = phasing_of_fit(self._posterior, self._fid)
-        self.frequency = frequency_grid(self._time, limits)
+        self.frequency = frequency_grid(self._time, limits, per_bin)
 
         # These parts of the model are known at the sample times alone.
         kinds = {*self._signal.data_vars, *np.array(self._signal.get("function_kind", ()))}
@@ -75,8 +77,8 @@ class FittedSpectrum:
     def data(self) -> NDArray:
         return self.model + self.residual
 
-    def lines(self) -> Iterator[tuple[NDArray, NDArray]]:
-        """The frequencies near each line or multiplet, and its mean spectrum there."""
+    def lines(self) -> Iterator[tuple[Any, NDArray, NDArray]]:
+        """Each line's or multiplet's label, the frequencies near it, and its mean spectrum."""
         n_lines = self._posterior.sizes["line"]
         chunks = self._chunks(
             int(np.clip(_DRAWS_OF_ALL_LINES / max(n_lines, 1), 4, _DRAWS_OF_A_LINE))
@@ -85,7 +87,8 @@ class FittedSpectrum:
         reaches = _WING_REACH * (
             np.median(linewidth(self._posterior), axis=0) + 1 / np.ptp(self._time)
         )
-        for alone, reach in zip(np.eye(n_lines, dtype=bool), reaches, strict=True):
+        labels = self._posterior["line"].values.tolist()
+        for label, alone, reach in zip(labels, np.eye(n_lines, dtype=bool), reaches, strict=True):
             places = flat(self._signal["frequency"])[index][:, alone[self._signal["line_index"]]]
             low, high = places.min() - reach, places.max() + reach
             if (
@@ -95,10 +98,10 @@ class FittedSpectrum:
                 # One line has a narrow band, which fewer samples hold.
                 time = self._whole_time[:: max(int(1 / (2 * (high - low) * dwell)), 1)]
                 total = sum(self._line_fids(x, time, alone).sum(axis=0) for x in chunks)
-                yield (
-                    frequency,
-                    self._phasing.absorption(np.divide(total, len(index)), time, frequency),
-                )
+                values = self._phasing.absorption(np.divide(total, len(index)), time, frequency)
+                size = np.abs(values)
+                first, last = np.flatnonzero(size >= _FAINTEST_TAIL * size.max())[[0, -1]]
+                yield label, frequency[first : last + 1], values[first : last + 1]
 
     def named_lines(self) -> list[tuple[str, float]]:
         """The lines that have a name, with their frequencies."""
@@ -122,14 +125,30 @@ class FittedSpectrum:
         return np.array_split(index, n_chunks)
 
 
-def fitted_spectra(result: xr.DataTree, limits: Window) -> list[FittedSpectrum]:
+def fitted_spectra(result: xr.DataTree, limits: Window, per_bin: int = 2) -> list[FittedSpectrum]:
     """The spectra of the fitted regions, in rising order, as far as they lie within `limits`."""
     spectra = []
     for region in regions_of(result):
         low, high = settings_of(region)["region"] or sweep(observed_fid(result))
         low, high = max(low, limits[0]), min(high, limits[1])
         if low < high:
-            spectra.append(FittedSpectrum(region, (low, high)))
+            spectra.append(FittedSpectrum(region, (low, high), per_bin))
     if not spectra:
         raise ValueError("the window lies outside the regions that were fitted")
     return spectra
+
+
+def joined(pieces: list[NDArray]) -> NDArray:
+    """Pieces along the last axis, with NaN between them so that no curve bridges the gaps."""
+    gap = np.full((*pieces[0].shape[:-1], 1), np.nan)
+    return np.concatenate([part for piece in pieces for part in (gap, piece)][1:], axis=-1)
+
+
+def data_label(result: xr.DataTree) -> str:
+    """Says what has been subtracted from the data."""
+    removed = set()
+    for region in regions_of(result):
+        signal = region["signal"].to_dataset()
+        removed |= {"solvent"} if "solvent_weight" in signal else set()
+        removed |= set(signal["function_kind"].values) if "function" in signal else set()
+    return " − ".join(["data", *sorted(removed - {"basis", "shape_error"})])

@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Collection, Mapping
+from functools import cache
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
+from platform import python_version
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,8 @@ CHANNEL = {"channel": ["real", "imag"]}
 
 # ArviZ lists a posterior's variables in their order, so what users came for goes first.
 _LEADING = ("ratio", "rate", "frequency", "amplitude", "decay", "J", "sigma")
+
+_LIBRARIES = ("pymc", "pytensor", "numba", "numpy", "scipy")  # that a fit's numbers depend on
 
 
 def to_channels(values: NDArray) -> NDArray:
@@ -52,6 +56,7 @@ def new_result(
     result.attrs.update(
         format_version=FORMAT_VERSION,
         nmrmodels_version=version("nmrmodels"),
+        versions=_versions(),
         random_seed=seed,
         settings=json.dumps(settings, default=float),
         warnings="[]",
@@ -63,6 +68,11 @@ def new_result(
 def _leading_first(posterior: xr.Dataset) -> xr.Dataset:
     names = dict.fromkeys([*(x for x in _LEADING if x in posterior), *posterior.data_vars])
     return xr.Dataset({x: posterior.variables[x] for x in names}, posterior.coords, posterior.attrs)
+
+
+@cache
+def _versions() -> str:
+    return json.dumps({"python": python_version()} | {name: version(name) for name in _LIBRARIES})
 
 
 def join_marginals(

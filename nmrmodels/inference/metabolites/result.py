@@ -15,6 +15,7 @@ from nmrmodels.fid import to_ppm
 from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.hamiltonian.density import Density
 from nmrmodels.inference.log_prior import log_prior_group
+from nmrmodels.inference.prior_checks import with_priors
 from nmrmodels.results.checks import adequacy, review
 from nmrmodels.results.layout import CHANNEL, add_notes, new_result, to_channels
 from nmrmodels.results.tables import spread_evenly
@@ -66,7 +67,7 @@ def metabolite_result(
         groups["estimate"] = estimate.squeeze(["chain", "draw"], drop=True)
     own = {name: x for name, x in marginal.settings.items() if name not in _MODELS_OWN}
     settings = own | density.part.data_settings() | settings
-    result = new_result(marginal.fid, groups, settings, chains.seed)
+    result = with_priors(new_result(marginal.fid, groups, settings, chains.seed), density.model)
     messages = [*marginal.settings["doubts"], *messages, *_at_limits(density, points, shared)]
     review(result, messages, _remedy(solver, fit, marginal.fid))
     return add_notes(result, [*marginal.settings["notes"], *_about_baseline(solver, shared)])

@@ -16,6 +16,7 @@ from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.labels import relabel
 from nmrmodels.inference.log_prior import log_prior_group
 from nmrmodels.inference.metabolites.analysis import has_templates, recover_metabolites
+from nmrmodels.inference.prior_checks import with_priors
 from nmrmodels.inference.recovery.limits import at_limits, solvent_at_limit
 from nmrmodels.inference.recovery.posterior import PosteriorGroup
 from nmrmodels.inference.recovery.signal import by_block, signal_group
@@ -104,7 +105,7 @@ def as_result(
         result = new_result(
             marginal.fid, own, marginal.settings | part.data_settings() | settings, seed
         )
-        results[marginal.name] = review(result, found.messages)
+        results[marginal.name] = review(with_priors(result, target.model), found.messages)
     if len(results) == 1:
         return results.popitem()[1]
     model, groups = target.model.model, groups | {"log_prior": recovered[0].groups["log_prior"]}

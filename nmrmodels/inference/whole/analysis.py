@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.density.graph import GraphFunction
 from nmrmodels.inference.log_prior import log_prior_group
+from nmrmodels.inference.prior_checks import with_priors
 from nmrmodels.inference.whole.checks import Mixing
 from nmrmodels.inference.whole.result import as_result
 from nmrmodels.models.spectrum import FIXED_SD, PRIOR_NAMES, beliefs_of, model_of, settled_of
@@ -53,20 +54,22 @@ def find_whole(
     if not len(found.equations.fit):
         return None
     if is_quick or settled.timed_out:
-        return approximate_whole(settled, chains)
+        return approximate_whole(model_of(settled, priors), chains)
     if len(found.equations.fit) <= _FEW_EXACT and "shape" not in priors and found.is_exact():
         return None
     try:
         return sample_whole(model_of(settled, priors), chains, deadline)
     except TimeoutError:
-        return approximate_whole(settled, chains, timed_out=True)
+        return approximate_whole(model_of(settled, priors), chains, timed_out=True)
 
 
-def approximate_whole(settled: Settled, chains: Chains, timed_out: bool = False) -> xr.DataTree:
+def approximate_whole(model: pm.Model, chains: Chains, timed_out: bool = False) -> xr.DataTree:
+    settled = checked_whole(model)
     equations = settled.candidates.found.equations
     steps, exists = gaussian.draw(equations, chains.count * chains.draws, chains.rng)
     draws = Coordinates(settled.candidates).draws(steps, exists)
-    return as_result(settled, draws, None, timed_out or settled.timed_out, chains)
+    result = as_result(settled, draws, None, timed_out or settled.timed_out, chains)
+    return with_priors(result, model)
 
 
 def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> xr.DataTree:
@@ -101,7 +104,7 @@ def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> x
     }
     declared = {x: log_priors[x](values[x]) for x in values if model[x] in model.free_RVs}
     result["log_prior"] = log_prior_group(model, declared, (chains.count, chains.draws))
-    return result
+    return with_priors(result, model)
 
 
 def checked_whole(model: pm.Model) -> Settled:

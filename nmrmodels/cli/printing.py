@@ -10,6 +10,7 @@ from nmrmodels.inference.series.fitting import SeriesResult
 from nmrmodels.results.comparison import compare
 from nmrmodels.results.layout import counted, notes_of, warnings_of
 from nmrmodels.results.multiplets.table import multiplet_text, without_traces
+from nmrmodels.results.rounding import with_error
 from nmrmodels.results.tables import summary
 
 _WORTH_SHOWING = 0.001
@@ -65,19 +66,6 @@ def _print_messages(result: xr.DataTree, title: str) -> None:
     for kind, messages in (("note", notes_of(result)), ("warning", warnings_of(result))):
         for message in messages:
             print(f"{kind}: {title}{message}", file=sys.stderr)
-
-
-def with_error(value: float, error: float) -> str:
-    """A value and its error, both to the error's second digit."""
-    if not np.isfinite(value):
-        return ""
-    if not error > 1e-12 * abs(value):
-        return f"{value:.6g}"
-    size = max(abs(value), error)
-    exponent = 0 if 1e-3 <= size < 1e7 else int(np.floor(np.log10(size)))
-    decimals = max(0, 1 + exponent - int(np.floor(np.log10(error))))
-    text = f"{value / 10.0**exponent:.{decimals}f} ± {error / 10.0**exponent:.{decimals}f}"
-    return f"({text})e{exponent}" if exponent else text
 
 
 def _as_text(table: pd.DataFrame, units: dict | None = None, if_empty: str = "no lines") -> str:

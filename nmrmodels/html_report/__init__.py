@@ -1,0 +1,1 @@
+"""`report`: a result as one HTML file."""

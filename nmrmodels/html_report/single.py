@@ -1,0 +1,149 @@
+"""The page of one result."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nmrmodels.fid import to_ppm
+from nmrmodels.html_report import tables
+from nmrmodels.html_report.blocks import Chart, Page, Section
+from nmrmodels.html_report.charts import chart, chart_of_traces
+from nmrmodels.html_report.counts import count_blocks
+from nmrmodels.html_report.curves import decay_fits, spectrum_fit, trace_fit
+from nmrmodels.html_report.pictures import pictures_of
+from nmrmodels.html_report.record import check_blocks, record_blocks
+from nmrmodels.results.layout import (
+    counted,
+    has_metabolites,
+    is_decay,
+    is_series,
+    is_whole_spectrum,
+    marginals_of,
+    notes_of,
+    observed,
+    regions_of,
+    settings_of,
+    warnings_of,
+)
+from nmrmodels.results.multiplets.table import multiplets
+from nmrmodels.results.tables import summary
+
+_KINDS = {
+    "lines": "Lines",
+    "ratio": "Ratio of two lines",
+    "solvent": "Lines beside a solvent",
+    "series": "Series, fitted as one",
+    "exponentials": "Sum of exponentials",
+    "metabolites": "Metabolites",
+    "amares": "Lines from prior knowledge",
+}
+_SAME_SHIFT = 1e-9  # ppm
+RECORD = "To repeat the fit"
+
+
+def result_page(result: xr.DataTree, table: pd.DataFrame | None) -> Page:
+    """`table` is from `multiplets` or `metabolites`."""
+    warnings, notes = warnings_of(result), notes_of(result)
+    if table is not None:
+        _check_table(table, result)
+        warnings = list(dict.fromkeys([*warnings, *table.attrs.get("warnings", ())]))
+    shown = result
+    if table is not None and abs(moved := _referencing(table, result)) > _SAME_SHIFT:
+        shown = _moved(result, moved)
+        notes.append(
+            f"Shifts in the spectrum and tables are moved by {moved:+.4f} ppm, to a reference. "
+            "Those in warnings and settings are as measured."
+        )
+    sections = []
+    for name, part in (marginals_of(shown) or {"": shown}).items():
+        prefix = f"{name}: " * bool(name)
+        sections += [Section(prefix + title, blocks) for title, blocks in _findings(part, table)]
+    if marginals_of(result):
+        sections.append(Section("The model's parameters", list(tables.parameter_blocks(result))))
+    sections.append(Section("Checks", list(check_blocks(result))))
+    sections.append(Section(RECORD, list(record_blocks(result))))
+    return Page(kind_of(result), description_of(result), [], warnings, notes, sections)
+
+
+def kind_of(result: xr.DataTree) -> str:
+    if is_whole_spectrum(result):
+        return "Whole spectrum"
+    return _KINDS.get(settings_of(result).get("model", ""), "A model of your own")
+
+
+def description_of(result: xr.DataTree) -> str:
+    if parts := marginals_of(result):
+        return f"{len(parts)} FIDs"
+    data = observed(result)
+    facts = [str(data.attrs["nucleus"])] if "nucleus" in data.attrs else []
+    facts += [f"{data.attrs['mhz']:.2f} MHz"] if "mhz" in data.attrs else []
+    return " · ".join([*facts, f"{' × '.join(map(str, data.shape))} points"])
+
+
+def spectrum_caption(result: xr.DataTree) -> str:
+    caption = "The absorption spectrum, phased by the fit. The residual has its own scale."
+    if any(settings_of(region).get("region") for region in regions_of(result)):
+        caption += " Only what was fitted is drawn."
+    return caption
+
+
+def _findings(result: xr.DataTree, table: pd.DataFrame | None) -> Iterator[Section]:
+    if table is None and is_whole_spectrum(result):
+        table = multiplets(result)
+    yield Section("Decay" if is_decay(result) else "Spectrum", [_chart(result, table)])
+    if has_metabolites(result):
+        table = summary(result) if table is None else table
+        yield Section("Metabolites", [*tables.metabolite_blocks(table), *pictures_of(result)])
+    else:
+        if table is not None:
+            yield Section("Multiplets", list(tables.multiplet_blocks(table, observed(result))))
+        lines = tables.line_table(result, is_secondary=table is not None)
+        yield Section(f"{counted(result).title()}s", [lines, *pictures_of(result)])
+    is_solvents = "order" in result.children and "n_cos" in result["order/probability"].dims
+    title = "Number of solvent terms" if is_solvents else f"Number of {counted(result)}s"
+    yield Section(title, list(count_blocks(result)))
+    yield Section("Other parameters", list(tables.parameter_blocks(result)))
+
+
+def _chart(result: xr.DataTree, table: pd.DataFrame | None) -> Chart:
+    if is_decay(result):
+        fits, caption = decay_fits(result), "The residual has its own scale."
+        titles = [f"Decay {index}" for index in range(len(fits))]
+        return chart_of_traces(titles, fits.__getitem__, 0, caption)
+    if not is_series(result):
+        return chart(spectrum_fit(result, table), spectrum_caption(result))
+    fids, settings = observed(result), settings_of(result)
+    unit = settings["x_units"] * (settings["x_units"] != "1")
+    titles = [
+        f"Trace {i}: {settings['x']} = {x:.4g} {unit}" for i, x in enumerate(fids["x"].values)
+    ]
+    strongest = int(np.linalg.norm(fids.values, axis=1).argmax())
+    caption = f"{spectrum_caption(result)} The fit is one typical draw."
+    return chart_of_traces(titles, lambda index: trace_fit(result, index), strongest, caption)
+
+
+def _check_table(table: pd.DataFrame, result: xr.DataTree) -> None:
+    if marginals_of(result) or is_series(result) or is_decay(result):
+        raise ValueError("table goes with the result of a single FID")
+    source, key = ("metabolites", "sums") if has_metabolites(result) else ("multiplets", "spans")
+    if not isinstance(table, pd.DataFrame) or key not in table.attrs:
+        raise ValueError(f"table must be what nm.{source}(result, ...) gives, or some of its rows")
+
+
+def _referencing(table: pd.DataFrame, result: xr.DataTree) -> float:
+    """How far `multiplets` has moved the shifts, in ppm."""
+    if table.empty or "ppm" not in table or "mhz" not in (fid := observed(result)).attrs:
+        return 0.0
+    return float((table["ppm"] - to_ppm(table["frequency"], fid)).median())
+
+
+def _moved(result: xr.DataTree, ppm: float) -> xr.DataTree:
+    result = result.copy()
+    data = result.root["observed_data"].to_dataset().copy()
+    data["fid"] = data["fid"].assign_attrs(
+        carrier_ppm=data["fid"].attrs.get("carrier_ppm", 0) + ppm
+    )
+    result["observed_data"] = xr.DataTree(data)
+    return result
