@@ -6,6 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from pages import text_of
 
 import nmrmodels as nm
 from nmrmodels.cli import main
@@ -69,7 +70,8 @@ def test_the_command_recovers_the_lines(fid, tmp_path, monkeypatch):
     write(tmp_path / "a.csv", {(10, 3): "(0, 50)", (10, 4): "(0, 9)"})
     line = "amares fid.npy --knowledge a.csv --dwell 0.001 --dead-time 0.0003 --mhz 100 "
     line += "--carrier-ppm 1 --draws 100 --chains 2 --cores 1 --seed 0 --csv b.csv --png b.png"
-    assert main(line.split()) == 0
+    assert main([*line.split(), "--html", "b.html"]) == 0
+    assert "what to do The amplitude of PCr is outside its bounds" in text_of("b.html")
     table = pd.read_csv("b.csv", index_col="line")
     assert list(table.index) == ["ATP", "PCr"]
     assert table["warnings"].str.fullmatch("The amplitude of PCr is outside its bounds.*").all()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from pages import text_of
 
 import nmrmodels as nm
 from nmrmodels.cli import commands, main
@@ -48,7 +49,7 @@ def test_info_applies_the_overrides(run):
 
 def test_find_prints_and_saves_the_same_lines(run):
     status, out, err = run(
-        f"find fid.npy {QUICK} --conjugate --csv a.csv --netcdf a.nc --png a.png"
+        f"find fid.npy {QUICK} --conjugate --csv a.csv --netcdf a.nc --png a.png --html a.html"
     )
     assert (status, err.strip()) == (0, "") and "P(2 lines) = 0.9" in out
     table = pd.read_csv("a.csv")
@@ -56,6 +57,9 @@ def test_find_prints_and_saves_the_same_lines(run):
     np.testing.assert_allclose(table["amplitude"], nm.summary(nm.load("a.nc"))["amplitude"])
     assert with_error(*table.loc[0, ["amplitude", "amplitude_sd"]]) in out and is_png("a.png")
     assert not list(Path().glob(".*"))
+    page = text_of("a.html")
+    assert with_error(*table.loc[0, ["amplitude", "amplitude_sd"]]) in page
+    assert f"nmrmodels find fid.npy {QUICK} --conjugate" in page and "frequency ~ Uniform" in page
 
 
 @pytest.mark.parametrize("regions", ["auto", "-3:-1 --region -.5:1.5"])
@@ -81,15 +85,19 @@ def test_warnings_are_printed_once(run):
 
 
 def test_ratio(run):
-    status, out, _ = run(f"ratio fid.npy {QUICK} --numerator -220:-200 --denominator 40:60 --png a")
+    pair = "--numerator -220:-200 --denominator 40:60"
+    status, out, _ = run(f"ratio fid.npy {QUICK} {pair} --png a --html b")
     assert status == 0 and is_png("a")
+    assert f"ratio {out.split('ratio = ')[1].splitlines()[0]}" in text_of("b")
     assert float(out.split("ratio = ")[1].split()[0]) == pytest.approx(0.5, abs=0.05)
 
 
 @pytest.mark.parametrize("lines", ["", "--line -220:-200 --max-order 4"])
 def test_solvent(run, lines):
     np.save("wet.npy", simulate((10, 5000)))
-    assert run(f"solvent wet.npy {QUICK} --solvent 40:60 {lines} --csv a.csv --png a.png")[0] == 0
+    files = "--csv a.csv --png a.png --html a.html"
+    assert run(f"solvent wet.npy {QUICK} --solvent 40:60 {lines} {files}")[0] == 0
+    assert "solvent 40 to 60 Hz" in text_of("a.html")
     assert pd.read_csv("a.csv")["amplitude"].tolist() == pytest.approx([10], abs=1)
     assert is_png("a.png")
 
@@ -101,8 +109,9 @@ def test_a_series_is_signed_and_saved(run):
 
 
 def test_a_bad_file_among_several_is_reported(run):
-    status, _, err = run(f"fit absent.npy fid.npy {QUICK} {PAIR} --csv a.csv")
+    status, _, err = run(f"fit absent.npy fid.npy {QUICK} {PAIR} --csv a.csv --html a.html")
     assert status == 1 and "trace 0" in err and "absent.npy" in err
+    assert "could not be fitted Trace 0:" in text_of("a.html")
     assert pd.read_csv("a.csv")["file"].tolist() == ["fid.npy"] * 2
 
 
@@ -143,6 +152,10 @@ def test_a_failed_write_leaves_the_old_file(run, monkeypatch):
         ("find absent.npy", "absent.npy"),
         ("find fid.npy --csv fid.npy --overwrite", "is an input"),
         ("find fid.npy --csv a --png a", "a path of their own"),
+        ("find fid.npy --html a --png a", "a path of their own"),
+        ("find fid.npy --html series.npy", "--overwrite"),
+        ("find fid.npy --html fid.npy --overwrite", "is an input"),
+        ("amares fid.npy --knowledge series.npy --html series.npy --overwrite", "is an input"),
         ("find fid.npy --csv nowhere/a.csv", "no folder"),
         ("find fid.npy --csv . --overwrite", "folder"),
         ("find fid.npy --output series.npy", "is a file"),

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from matplotlib.figure import Figure
+from pages import text_of
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -160,9 +161,11 @@ def test_a_column_of_errors_is_not_taken_for_a_decay(tmp_path):
 def test_the_command(tmp_path, capsys):
     np.savetxt(tmp_path / "a.txt", np.column_stack([1e3 * X, decay([2], [100])]))
     words = ["decay", str(tmp_path / "a.txt"), "--time-unit", "ms", "--n-terms", "1", "--seed", "0"]
+    words += ["--html", str(tmp_path / "a.html")]
     assert main([*words, "--png", str(tmp_path / "a.png"), "--csv", str(tmp_path / "a.csv")]) == 0
     out = capsys.readouterr().out
     assert "rate (1/s)" in out and "T (s)" in out and "2.00" in out
+    assert "Term Rate (1/s) T (s) Amplitude 0 2.00" in text_of(tmp_path / "a.html")
 
 
 @needs_data

@@ -11,6 +11,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from in_vivo import AMPLITUDES, PLAIN, basis_set, spectrum
+from pages import text_of
 from scipy.special import logsumexp
 
 import nmrmodels as nm
@@ -243,14 +244,17 @@ def test_the_command_on_one_voxel_and_on_an_image(tmp_path, monkeypatch, capsys)
 
     assert main(["metabolites", "voxel.nii", *common, "--relative-to", "Cre"]) == 1
     assert "the valid names are" in capsys.readouterr().err
-    assert main(["metabolites", "voxel.nii", *common, "--csv", "voxel.csv", "--png", "a.png"]) == 0
+    files = ["--csv", "voxel.csv", "--png", "a.png", "--html", "a.html"]
+    assert main(["metabolites", "voxel.nii", *common, *files]) == 0
     assert "tNAA" in capsys.readouterr().out
+    assert "tNAA = NAA + NAAG" in text_of("a.html") and "stiffness = 1" in text_of("a.html")
     table = pd.read_csv("voxel.csv", index_col="metabolite")
     assert table.loc["tNAA", "ratio"] == pytest.approx(11.5 / 8, rel=0.05)
 
     image = ["metabolites", "image.nii", *common, "--maps", "maps", "--png", "b.png"]
-    image += ["--water", "water.nii", "--tissue", "white=1"]
+    image += ["--water", "water.nii", "--tissue", "white=1", "--html", "b.html"]
     assert main(image) == 0
+    assert "Concentration (mM)" in text_of("b.html")
     found = nibabel.load("maps/tCr_concentration.nii.gz")
     expected = 2 * 55_510 * 0.65 * np.array([8 / 5e4, 16 / 2e4])
     np.testing.assert_allclose(found.get_fdata(), expected[None, :, None], rtol=0.05)

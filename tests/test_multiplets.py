@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
+from pages import text_of
 from scipy.special import comb
 
 import nmrmodels as nm
@@ -240,7 +241,9 @@ def test_found_lines_give_the_true_multiplets(fid):
 def test_the_command_lists_multiplets_first_and_loses_no_fit(fid, tmp_path, capsys, place, status):
     np.save(path := tmp_path / "fid.npy", fid.values)
     options = f"--dwell 2e-3 --mhz 100 --unit ppm --seed 0 --no-progress --relative-to {place}"
-    assert main(["find", str(path), *options.split(), "--reference", "0.4=0.4"]) == status
+    words = [*options.split(), "--reference", "0.4=0.4", "--html", str(tmp_path / "a.html")]
+    assert main(["find", str(path), *words]) == status
+    assert ("J = 7.0 Hz, 3H" in text_of(tmp_path / "a.html")) == (status == 0)
     out, err = capsys.readouterr()
     assert "P(7 lines)" in out
     if status:

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from matplotlib.figure import Figure
+from pages import text_of
 from scipy.linalg import block_diag
 from scipy.special import gammaln
 
@@ -229,13 +230,14 @@ def test_bad_input_names_its_cause(change, message):
 
 def test_the_command(tmp_path, capsys):
     np.save(tmp_path / "t1.npy", series(recovery())[0].values)
-    files = [word for x in ("csv", "png") for word in (f"--{x}", str(tmp_path / f"t1.{x}"))]
+    files = [word for x in ("csv", "png", "html") for word in (f"--{x}", str(tmp_path / f"t1.{x}"))]
     law = ["--law", "inversion_recovery", "--x", ",".join(map(str, X)), "--prior", "delay=0"]
     assert (
         main(["series", str(tmp_path / "t1.npy"), "--dwell", "1e-3", "--seed", "0", *law, *files])
         == 0
     )
     assert "T1" in capsys.readouterr().out and "T1_sd" in (tmp_path / "t1.csv").read_text()
+    assert "T1" in (page := text_of(tmp_path / "t1.html")) and "law inversion_recovery" in page
 
 
 @pytest.mark.skipif(not DATA.exists(), reason="../shared/data is absent")

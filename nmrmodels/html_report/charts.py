@@ -16,7 +16,6 @@ from nmrmodels.plots.fitted import joined
 
 _BAND_COLOUR = "rgba(213, 94, 0, 0.25)"  # canvas.MODEL, seen through
 _GRID_COLOUR = "#e6e6e6"
-_HEIGHT = 500  # pixels
 _FEW_POINTS = 300  # up to which a decay's data are dots
 _SINGLE_PRECISION = 1e-6  # the smallest step, as a share of x, that 32 bits still hold well
 _MOST_FIGURES, _MOST_BYTES = 24, 4_500_000  # Plotly itself is as much again
@@ -114,7 +113,6 @@ def _layout(fit: Fit) -> go.Layout:
     across, up = ({"text": as_text(title), "standoff": 12} for title in fit.titles)
     return go.Layout(
         template={},  # or the user's default would come along
-        height=_HEIGHT,
         margin={"l": 80, "r": 16, "t": 30, "b": 50},
         font={"family": "system-ui, sans-serif", "size": 12, "color": "#222222"},
         legend={"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "itemdoubleclick": False},

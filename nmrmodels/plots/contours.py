@@ -33,6 +33,19 @@ def plot_contours(
         For a grid they are by default its own, in its order.
     ax
         The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-120, 80], 15, [10, 20], n_points=128, random_seed=0)
+    >>> model = nm.lines_model(fid, 2, priors={"delay": 0})
+    >>> result = nm.laplace(model, draws=200, random_seed=0)
+    >>> ax = nm.plot_contours(result, "decay[0]", "amplitude[0]")
     """
     density = (
         _from_grid(source, x, y) if isinstance(source, xr.DataArray) else _smooth(source, x, y)

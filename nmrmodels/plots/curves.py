@@ -36,10 +36,14 @@ def plot_rates(result: xr.DataTree, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
 
     Examples
     --------
-    >>> nm.plot_rates(nm.sample(nm.series_model(fids, 3, "diffusion")))  # doctest: +SKIP
+    >>> import nmrmodels as nm
+    >>> fids = [nm.simulate(80, 15, 40 / 2**k, n_points=128, random_seed=k) for k in range(4)]
+    >>> model = nm.series_model(fids, [(70, 90)], "decay", [0, 0.1, 0.2, 0.3], drift=False)
+    >>> ax = nm.plot_rates(nm.laplace(model, draws=200, random_seed=0))
     """
     if not is_series(result) or "rate" not in (table := summary(result)):
         raise ValueError("plot_rates takes the result of a series_model whose law has a rate")

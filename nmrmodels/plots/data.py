@@ -20,6 +20,17 @@ def plot_fid(source: xr.DataArray | xr.DataTree, *, ax: Axes | None = None) -> A
         One trace, or a result.
     ax
         The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-120, 80], 15, [10, 20], n_points=128, random_seed=0)
+    >>> ax = nm.plot_fid(fid)
     """
     fid = _fid_of(source)
     time, ax = fid["time"].values, canvas.new_axes(ax, canvas.WIDE)
@@ -51,6 +62,17 @@ def plot_spectrum(
         The part to show, in ``"Hz"`` or ``"ppm"``. The axis is in ppm wherever that is known.
     ax
         The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-120, 80], 15, [10, 20], n_points=128, random_seed=0)
+    >>> ax = nm.plot_spectrum(fid, (-200, 200))
     """
     fid = _fid_of(source)
     limits = sweep(fid) if window is None else to_hertz(window, fid, unit)

@@ -34,6 +34,8 @@ def plot_fit(
 
     Parameters
     ----------
+    result
+        Of any model; with several marginals, one of them, such as ``result["marginals/a"]``.
     window, unit
         The part to show, in ``"Hz"`` or ``"ppm"``. The axis is in ppm wherever that is known.
     multiplets
@@ -41,6 +43,19 @@ def plot_fit(
         its rows, gives relative areas. Where labels would collide, the larger multiplet has one.
     ax
         The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-120, 80], 15, [10, 20], n_points=128, random_seed=0)
+    >>> model = nm.lines_model(fid, 2, priors={"delay": 0})
+    >>> result = nm.laplace(model, draws=200, random_seed=0)
+    >>> ax = nm.plot_fit(result, (0, 150))
     """
     if is_series(result):
         return draw_traces(result, window, unit, ax)

@@ -47,10 +47,18 @@ def plot_metabolites(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
 
     Examples
     --------
-    >>> nm.plot_metabolites(result).figure.savefig("parts.pdf")  # doctest: +SKIP
+    >>> import nmrmodels as nm
+    >>> import xarray as xr
+    >>> scan = {"n_points": 256, "mhz": 123.2, "carrier_ppm": 4.65}
+    >>> shapes = [nm.simulate(hertz, 6, 3, sigma=0, **scan) for hertz in (-325, -200)]
+    >>> basis_set = xr.concat(shapes, "metabolite").assign_coords(metabolite=["NAA", "Cr"])
+    >>> fid = nm.simulate([-325, -200], 15, [30, 24], random_seed=0, **scan)
+    >>> model = nm.metabolite_model(fid, basis_set, lipids=False, macromolecules=False)
+    >>> ax = nm.plot_metabolites(nm.laplace(model, draws=200, random_seed=0))
     """
     amplitude_draws(result)  # refuses other results
     spectra = MetaboliteSpectra(result, window, unit)
@@ -91,10 +99,18 @@ def plot_correlations(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
 
     Examples
     --------
-    >>> nm.plot_correlations(result, ["Glu", "Gln", "GABA", "tCr"])  # doctest: +SKIP
+    >>> import nmrmodels as nm
+    >>> import xarray as xr
+    >>> scan = {"n_points": 256, "mhz": 123.2, "carrier_ppm": 4.65}
+    >>> shapes = [nm.simulate(hertz, 6, 3, sigma=0, **scan) for hertz in (-325, -200)]
+    >>> basis_set = xr.concat(shapes, "metabolite").assign_coords(metabolite=["NAA", "Cr"])
+    >>> fid = nm.simulate([-325, -200], 15, [30, 24], random_seed=0, **scan)
+    >>> model = nm.metabolite_model(fid, basis_set, lipids=False, macromolecules=False)
+    >>> ax = nm.plot_correlations(nm.laplace(model, draws=200, random_seed=0))
     """
     draws = amplitude_draws(result)
     if names is not None:

@@ -19,8 +19,22 @@ def plot_order(result: xr.DataTree, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
+    result
+        Of one of those three.
     ax
         The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate(80, 15, 20, n_points=128, random_seed=0)
+    >>> result = nm.find_resonances(fid, 3, quick=True, random_seed=0, progressbar=False)
+    >>> ax = nm.plot_order(result)
     """
     if "order" not in checked(result).children:
         raise ValueError(

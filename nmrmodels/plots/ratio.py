@@ -18,10 +18,24 @@ def plot_ratio(
 
     Parameters
     ----------
+    result
+        Of a `ratio_model`.
     closed_form
         A density from `ratio_closed_form`, to draw beside it.
     ax
         The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([-120, 80], 15, [10, 20], n_points=128, random_seed=0)
+    >>> model = nm.ratio_model(fid, numerator=(-130, -110), denominator=(70, 90))
+    >>> ax = nm.plot_ratio(nm.laplace(model, draws=200, random_seed=0))
     """
     posterior = checked(result)["posterior"].to_dataset()
     if "ratio" not in posterior or not np.ptp(posterior["ratio"].values):

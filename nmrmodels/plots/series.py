@@ -38,6 +38,18 @@ def plot_series(
         The column to plot it over. By default it is the series' coordinate, or else ``trace``.
     ax
         The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fids = [nm.simulate(80, 15, 40 / 2**k, n_points=128, random_seed=k) for k in range(4)]
+    >>> model = nm.series_model(fids, [(70, 90)], "decay", [0, 0.1, 0.2, 0.3], drift=False)
+    >>> ax = nm.plot_series(nm.laplace(model, draws=200, random_seed=0))
     """
     if isinstance(table, xr.DataTree) and is_series(table):
         return draw_curves(table, ax)

@@ -25,8 +25,22 @@ def plot_solvent(result: xr.DataTree, *, ax: Sequence[Axes] | NDArray | None = N
 
     Parameters
     ----------
+    result
+        Of a `solvent_model`, or of `find_resonances` with ``solvent``.
     ax
         Four axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    numpy.ndarray
+        The four axes drawn on.
+
+    Examples
+    --------
+    >>> import nmrmodels as nm
+    >>> fid = nm.simulate([0, 150], 15, [2000, 10], n_points=128, random_seed=0)
+    >>> model = nm.solvent_model(fid, [(140, 160)], (-10, 10), max_order=3, priors={"delay": 0})
+    >>> axes = nm.plot_solvent(nm.laplace(model, draws=200, random_seed=0))
     """
     if ax is not None and np.size(np.array(ax, object)) != len(_PANELS):
         raise ValueError("plot_solvent draws four panels: give four axes, as from subplots(2, 2)")

@@ -127,8 +127,9 @@ class Chart {
 
   // The share of the panel's height that a label takes.
   shareOf(label) {
-    const { height, margin, yaxis } = this.plot.layout;
-    const panel = (height - margin.t - margin.b) * (yaxis.domain[1] - yaxis.domain[0]);
+    const { margin, yaxis } = this.plot.layout;
+    const height = this.plot.clientHeight - margin.t - margin.b;
+    const panel = height * (yaxis.domain[1] - yaxis.domain[0]);
     return Math.min((CHARACTER_WIDTH * (label.length + 2)) / panel, MOST_HEADROOM);
   }
 
