@@ -73,7 +73,9 @@ def test_fit_takes_multiplets_and_priors(run):
     np.save("triplet.npy", nm.simulate([-57, -50, -43], 5, [5, 10, 5], random_seed=0))
     np.save("noise.npy", nm.simulate(random_seed=1))
     priors = "--prior delay=0 --prior 'decay=Normal(8, 0.001)' --noise-sample noise.npy"
-    assert run(f"fit triplet.npy {QUICK} --line CH2=-55:-45:t {priors} --csv a.csv")[0] == 0
+    files = "--csv a.csv --html a.html"
+    assert run(f"fit triplet.npy {QUICK} --line CH2=-55:-45:t {priors} {files}")[0] == 0
+    assert "patterns CH2 = t" in text_of("a.html")
     row = pd.read_csv("a.csv").iloc[0]
     assert row["line"] == "CH2" and row["decay"] == pytest.approx(8, abs=0.01)
     assert row["J"] == pytest.approx(7, abs=0.2)
@@ -88,7 +90,7 @@ def test_ratio(run):
     pair = "--numerator -220:-200 --denominator 40:60"
     status, out, _ = run(f"ratio fid.npy {QUICK} {pair} --png a --html b")
     assert status == 0 and is_png("a")
-    assert f"ratio {out.split('ratio = ')[1].splitlines()[0]}" in text_of("b")
+    assert f"is {out.split('ratio = ')[1].splitlines()[0]} times" in text_of("b")
     assert float(out.split("ratio = ")[1].split()[0]) == pytest.approx(0.5, abs=0.05)
 
 

@@ -75,6 +75,13 @@ def test_the_curves_are_the_spectrum(named, path):
     np.testing.assert_allclose(data - fit, curves["residual"][1], atol=1e-6)
 
 
+def test_real_data_lie_on_their_fit(path):
+    fid = nm.simulate(150, 15, 40, sigma=0.1, n_points=256, random_seed=0).real
+    model = nm.lines_model(fid, 1, priors={"delay": 0})
+    (curves,) = curves_of(nm.report(nm.laplace(model, draws=100, random_seed=0), path))
+    assert np.abs(curves["residual"][1]).max() < 0.05 * curves["fit"][1].max()
+
+
 def test_a_reloaded_result_tells_how_to_repeat_it(named, path, tmp_path):
     named.to_netcdf(tmp_path / "a.nc")
     page = text_of(nm.report(nm.load(tmp_path / "a.nc"), path))
@@ -108,6 +115,13 @@ def test_each_marginal_has_its_spectrum(path):
     page = text_of(nm.report(result, path))
     assert "second: Spectrum" in page and "shift ~ Uniform(70, 90)" in page
     assert len(curves_of(path)) == 2
+
+
+def test_a_decay_of_noise_alone_has_a_flat_fit(path):
+    values = np.random.default_rng(0).standard_normal(20)
+    result = nm.laplace(nm.exponentials_model(values, np.arange(20), 0), draws=100, random_seed=0)
+    assert "There are no terms" in text_of(nm.report(result, path))
+    assert not curves_of(path)[0]["fit"][1].any()
 
 
 def test_a_long_series_draws_its_strongest_trace_and_says_so(series, path, monkeypatch):

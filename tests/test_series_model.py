@@ -246,5 +246,7 @@ def test_a_whole_spectrums_multiplets_give_topspins_t1():
     fids = nm.read(DATA / "bruker-t1-series")
     found = nm.find_resonances(fids[-1], quick=True, **QUICK)
     model = nm.series_model(fids, found, "inversion_recovery", region=(0.6, 1.1), unit="ppm")
-    table = nm.summary(nm.sample(model, **QUICK))
+    table = nm.summary(result := nm.sample(model, **QUICK))
+    relaxed = nm.plot_fit(result, ax=Figure().add_subplot()).lines[-1].get_ydata()
+    assert np.mean(relaxed) > np.median(relaxed)  # upright, though the lines were found inverted
     assert table["T1"].iloc[(table["ppm"] - 0.857).abs().argmin()] == pytest.approx(0.867, rel=0.03)

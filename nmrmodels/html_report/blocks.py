@@ -1,6 +1,7 @@
 """What a page is made of. All text is plain: the template escapes it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 from nmrmodels.fid import Window
@@ -42,6 +43,12 @@ class Table(NamedTuple):
     folded_as: str = ""  # what to click on to open it
     zooms: Sequence[Window] = ()  # by row, what a click shows of the chart above
     is_minor: Sequence[bool] = ()  # by row
+
+    def rows(self, mask: Iterable[bool]) -> "Table":
+        """Only these, with the headings and so the units of the whole."""
+        mask = list(mask)
+        columns = [x._replace(cells=list(compress(x.cells, mask))) for x in self.columns]
+        return Table(columns, zooms=list(compress(self.zooms, mask)))
 
 
 class Picture(NamedTuple):

@@ -25,7 +25,7 @@ _AXIS: dict[str, Any] = {
     "showgrid": False,
     "zeroline": False,
     "zerolinecolor": _GRID_COLOUR,
-    "exponentformat": "power",
+    "exponentformat": "e",
     "automargin": False,
 }
 

@@ -27,7 +27,8 @@ _HEADINGS = {
 _PROBABILITIES = ("probability", "shares_phase")
 _UNBOUNDED = ("amplitude", "area", "D", "rate")  # in units that can make them huge or tiny
 _PLAIN_SIZES = (1e-2, 1e4)  # of a column's largest value, between which it needs no factor
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SMALLEST_PLAIN = 1e-5  # a column reads best with no exponents
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def columns_of(table: pd.DataFrame, units: Mapping[str, str] | None = None) -> list[Column]:
@@ -52,7 +53,7 @@ def text_column(heading: str, texts: Iterable[Any]) -> Column:
 
 def estimate(value: float, error: float) -> tuple[str, str]:
     """A table's cell."""
-    text = with_error(value, error)
+    text = with_error(value, error, _SMALLEST_PLAIN)
     if text.startswith("("):  # both share a power of ten
         digits, _, exponent = text[1:].partition(")")
         text = digits.replace(" ± ", f"{exponent} ± ") + exponent
@@ -86,7 +87,7 @@ def _estimates(name: str, table: pd.DataFrame, units: Mapping[str, str]) -> Colu
         texts = [", ".join(map(with_error, *pair)) for pair in zip(values, errors, strict=True)]
         return text_column(_heading(name, units), texts)
     if exponent := _exponent(name, table):
-        factor = f"×10{str(exponent).translate(_SUPERSCRIPTS)}"
+        factor = f"×10{str(exponent).translate(SUPERSCRIPTS)}"
         units = {name: f"{factor} {units.get(name, '')}".strip()}
     cells = list(map(estimate, values / 10.0**exponent, errors / 10.0**exponent))
     return Column(_heading(name, units), cells)

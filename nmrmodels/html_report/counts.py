@@ -45,7 +45,7 @@ def count_blocks(result: xr.DataTree) -> Iterator[Block]:
         yield _cluster_table(result, order["cluster_probability"])
     elif len(regions := regions_of(result)) > 1:
         windows = [settings_of(region)["region"] for region in regions]
-        rows = [region["order/probability"].values for region in regions]
+        rows = [np.asarray(region["order/probability"]) for region in regions]
         yield Table(_by_place("Region", windows, rows, observed(result)))
 
 
@@ -78,7 +78,7 @@ def _count_table(order: xr.Dataset, what: str) -> Table:
         Column(f"{what.title()}s", [(str(count), "") for count in order[f"n_{what}s"].values]),
         _probability_column(order["probability"].values.tolist()),
     ]
-    if "prior" in order:
+    if "prior" in order and "cluster" not in order.dims:  # whose counts are judged by cluster
         columns.append(Column("Prior", [(f"{x:.2g}", "") for x in order["prior"].values]))
         pairs = zip(order["log_evidence"].values, order["log_evidence_se"].values, strict=True)
         cells = [estimate(x, error) if error > 0 else (f"{x:.1f}", "") for x, error in pairs]

@@ -17,10 +17,12 @@ from nmrmodels.plots.fitted import data_label, fitted_spectra, joined
 from nmrmodels.plots.fourier import frequency_grid
 from nmrmodels.plots.metabolite_spectra import MetaboliteSpectra
 from nmrmodels.results.layout import has_metabolites, observed, settings_of
+from nmrmodels.results.multiplets.table import without_traces
 from nmrmodels.results.tables import flat, summary
 
 _INTERVAL = [0.025, 0.975]
 _LONG_FID = 2**15  # samples; a longer one has mostly died away, so its lines span many bins
+_VISIBLE = 0.03  # of the tallest peak
 _MARGIN = 0.06  # of the first view's width
 
 
@@ -71,6 +73,10 @@ def spectrum_fit(result: xr.DataTree, multiplets: pd.DataFrame | None = None) ->
         for spectrum in spectra
         for label, frequency, values in spectrum.lines()
     ]
+    is_signal, listed = has_signal(model, residual), table
+    if multiplets is not None:  # a first look needs no impurities
+        is_signal &= np.abs(model + residual) > _VISIBLE * np.nanmax(np.abs(model))
+        listed = without_traces(multiplets)
     return Fit(
         Curve(data_label(result), x[kept], (model + residual)[kept]),
         Curve("fit", x[kept], model[kept]),
@@ -79,7 +85,7 @@ def spectrum_fit(result: xr.DataTree, multiplets: pd.DataFrame | None = None) ->
         band=band[:, kept],
         parts=parts,
         marks=_line_marks(table, fid) if multiplets is None else _multiplet_marks(multiplets, fid),
-        view=_first_view(x, has_signal(model, residual), table, fid),
+        view=_first_view(x, is_signal, listed, fid),
     )
 
 
@@ -160,10 +166,11 @@ def _first_view(
     x: NDArray, is_signal: NDArray, table: pd.DataFrame, fid: xr.DataArray
 ) -> Window | None:
     """All lines, and all else that stands out of the noise."""
-    edges = [table["frequency"] + widths * table["linewidth"] for widths in (-3, 3)]
-    places = np.concatenate([x[is_signal], *(canvas.to_axis(edge, fid) for edge in edges)])
     if not len(table):
         return None
+    widths = table["linewidth"].fillna(0) + 1 / np.ptp(fid["time"].values)
+    edges = [table["frequency"] + reach * widths for reach in (-3, 3)]
+    places = np.concatenate([x[is_signal], *(canvas.to_axis(edge, fid) for edge in edges)])
     margin = _MARGIN * np.ptp(places)
     return max(places.min() - margin, x[0]), min(places.max() + margin, x[-1])
 
@@ -193,6 +200,6 @@ def _multiplet_marks(table: pd.DataFrame, fid: xr.DataArray) -> list[Mark]:
         x, pattern = canvas.to_axis(row["frequency"], fid), row["pattern"]
         area = f", {row['area']:.2f}" if table.attrs.get("is_relative") else ""
         couplings = f", J = {', '.join(f'{J:.1f}' for J in row['J'])} Hz" if row["J"] else ""
-        label = f"{x:.{2 if 'mhz' in fid.attrs else 0}f} {pattern}{area}"
+        label = f"{x:z.{2 if 'mhz' in fid.attrs else 0}f} {pattern}{area}"
         marks.append(Mark(x, label, f"{pattern} at {_place(row['frequency'], fid)}{couplings}"))
     return marks

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -45,13 +44,14 @@ def pictures_of(result: xr.DataTree) -> Iterator[Picture]:
         yield from _of_metabolites(result)
     if is_series(result):
         yield from _of_series(result)
-    if settings_of(result).get("model") == "ratio" and np.ptp(result["posterior/ratio"].values):
-        caption = "The ratio of the numerator's amplitude to the denominator's."
-        yield picture(partial(plot_ratio, result), caption, canvas.SMALL)
     for region in regions_of(result):
         if "solvent_weight" in region.children.get("signal", ()):
             caption = "The solvent over time. A Lorentzian one has both departures at zero."
             yield picture(partial(plot_solvent, region), caption, (FULL_WIDTH, 5.0), grid=2)
+
+
+def ratio_picture(result: xr.DataTree) -> Picture:
+    return picture(partial(plot_ratio, result), "The ratio's posterior density.", canvas.SMALL)
 
 
 def _of_metabolites(result: xr.DataTree) -> Iterator[Picture]:

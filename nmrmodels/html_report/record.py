@@ -90,13 +90,13 @@ def _settings(result: xr.DataTree) -> dict[str, str]:
     texts = {
         name: _windows(value, fid) if name in _WINDOWS else _text(value)
         for name, value in settings.items()
-        if name not in _UNSHOWN and value is not None and (name, value) != ("weight", 1)
+        if name not in _UNSHOWN and value not in (None, "") and (name, value) != ("weight", 1)
     }
     if "noise_sample" in settings:
         count = settings["noise_sample"][0]
         texts["noise_sample"] = f"{count} points" if count else "none"
     if noise := settings.get("noise"):
-        texts["noise"] = "; ".join(map(_noise, noise if isinstance(noise, list) else [noise]))
+        texts["noise"] = "\n".join(map(_noise, noise if isinstance(noise, list) else [noise]))
     return dict(sorted(texts.items(), key=lambda item: item[0] not in ("model", "method")))
 
 

@@ -17,7 +17,7 @@ from nmrmodels.html_report.curves import Fit, decay_fits, spectrum_fit
 from nmrmodels.html_report.pictures import FULL_WIDTH, picture
 from nmrmodels.html_report.record import record_blocks
 from nmrmodels.html_report.single import RECORD, description_of, kind_of, spectrum_caption
-from nmrmodels.html_report.tables import ERRORS
+from nmrmodels.html_report.tables import ERRORS, without_repeats
 from nmrmodels.inference.series.fitting import SeriesResult
 from nmrmodels.plots.series import plot_series
 from nmrmodels.results.layout import (
@@ -88,23 +88,25 @@ def _chart(table: pd.DataFrame, fitted: Mapping[int, xr.DataTree], first: int) -
 
     def title(index: int) -> str:
         pairs = places.get(index, {}).items()
-        texts = [f"{name} = {format(x, '.4g' * isinstance(x, float))}" for name, x in pairs]
+        texts = [
+            f"{name} = {format(x, '.4g' * isinstance(x, float))}"
+            for name, x in pairs
+            if pd.notna(x)
+        ]
         return ", ".join([f"Trace {index}", *texts])
 
     def fit_of(position: int) -> Fit:
         result = fitted[indices[position]]
         return decay_fits(result)[0] if is_decay(result) else spectrum_fit(result)
 
-    caption = spectrum_caption(fitted[first])
+    caption = "" if is_decay(fitted[first]) else spectrum_caption(fitted[first])
     return chart_of_traces(list(map(title, indices)), fit_of, indices.index(first), caption)
 
 
 def _table(series: SeriesResult) -> Block:
-    table, caption = series.table.drop(columns="warnings"), ERRORS
+    table, caption = without_repeats(series.table.drop(columns="warnings")), ERRORS
     if table.empty:
         return Paragraph("There are no lines.")
-    if "linewidth" in table and "gaussian" not in table:
-        table = table.drop(columns=["decay", "decay_sd"])
     if len(table) > _MOST_ROWS:
         caption += f" These are the first {_MOST_ROWS} rows; the series' table or CSV file has all."
     folded_as = f"The table of {len(table)} rows" * (len(table) > _MANY_ROWS)

@@ -10,10 +10,12 @@ from nmrmodels.fid import to_ppm
 from nmrmodels.html_report import tables
 from nmrmodels.html_report.blocks import Chart, Page, Section
 from nmrmodels.html_report.charts import chart, chart_of_traces
+from nmrmodels.html_report.columns import SUPERSCRIPTS
 from nmrmodels.html_report.counts import count_blocks
 from nmrmodels.html_report.curves import decay_fits, spectrum_fit, trace_fit
-from nmrmodels.html_report.pictures import pictures_of
+from nmrmodels.html_report.pictures import pictures_of, ratio_picture
 from nmrmodels.html_report.record import check_blocks, record_blocks
+from nmrmodels.plots.curves import upright_trace
 from nmrmodels.results.layout import (
     counted,
     has_metabolites,
@@ -56,12 +58,16 @@ def result_page(result: xr.DataTree, table: pd.DataFrame | None) -> Page:
             f"Shifts in the spectrum and tables are moved by {moved:+.4f} ppm, to a reference. "
             "Those in warnings and settings are as measured."
         )
-    sections = []
+    sections, shared = [], tables.shared_variables(result)
     for name, part in (marginals_of(shown) or {"": shown}).items():
         prefix = f"{name}: " * bool(name)
         sections += [Section(prefix + title, blocks) for title, blocks in _findings(part, table)]
+        sections.append(
+            Section(f"{prefix}Other parameters", [*tables.parameter_blocks(part, shared)])
+        )
     if marginals_of(result):
-        sections.append(Section("The model's parameters", list(tables.parameter_blocks(result))))
+        own = set(result["posterior"].data_vars) - shared
+        sections.append(Section("The model's parameters", [*tables.parameter_blocks(result, own)]))
     sections.append(Section("Checks", list(check_blocks(result))))
     sections.append(Section(RECORD, list(record_blocks(result))))
     return Page(kind_of(result), description_of(result), [], warnings, notes, sections)
@@ -77,22 +83,31 @@ def description_of(result: xr.DataTree) -> str:
     if parts := marginals_of(result):
         return f"{len(parts)} FIDs"
     data = observed(result)
-    facts = [str(data.attrs["nucleus"])] if "nucleus" in data.attrs else []
+    facts = [str(data.attrs["nucleus"]).translate(SUPERSCRIPTS)] if "nucleus" in data.attrs else []
     facts += [f"{data.attrs['mhz']:.2f} MHz"] if "mhz" in data.attrs else []
     return " · ".join([*facts, f"{' × '.join(map(str, data.shape))} points"])
 
 
 def spectrum_caption(result: xr.DataTree) -> str:
     caption = "The absorption spectrum, phased by the fit. The residual has its own scale."
+    if any(_has_shape_error(region["signal"].to_dataset()) for region in regions_of(result)):
+        caption += " The fit includes shape error, so it is not just the sum of the lines."
     if any(settings_of(region).get("region") for region in regions_of(result)):
         caption += " Only what was fitted is drawn."
     return caption
+
+
+def _has_shape_error(signal: xr.Dataset) -> bool:
+    kinds = np.array(signal.get("function_kind", ())).tolist()
+    return "departure_weight" in signal or "shape_error" in kinds
 
 
 def _findings(result: xr.DataTree, table: pd.DataFrame | None) -> Iterator[Section]:
     if table is None and is_whole_spectrum(result):
         table = multiplets(result)
     yield Section("Decay" if is_decay(result) else "Spectrum", [_chart(result, table)])
+    if settings_of(result).get("model") == "ratio" and "ratio" in result["posterior"]:
+        yield Section("Ratio", [tables.ratio_statement(result), ratio_picture(result)])
     if has_metabolites(result):
         table = summary(result) if table is None else table
         yield Section("Metabolites", [*tables.metabolite_blocks(table), *pictures_of(result)])
@@ -104,12 +119,13 @@ def _findings(result: xr.DataTree, table: pd.DataFrame | None) -> Iterator[Secti
     is_solvents = "order" in result.children and "n_cos" in result["order/probability"].dims
     title = "Number of solvent terms" if is_solvents else f"Number of {counted(result)}s"
     yield Section(title, list(count_blocks(result)))
-    yield Section("Other parameters", list(tables.parameter_blocks(result)))
 
 
 def _chart(result: xr.DataTree, table: pd.DataFrame | None) -> Chart:
     if is_decay(result):
         fits, caption = decay_fits(result), "The residual has its own scale."
+        if len(fits) == 1:
+            return chart(fits[0], caption)
         titles = [f"Decay {index}" for index in range(len(fits))]
         return chart_of_traces(titles, fits.__getitem__, 0, caption)
     if not is_series(result):
@@ -119,9 +135,10 @@ def _chart(result: xr.DataTree, table: pd.DataFrame | None) -> Chart:
     titles = [
         f"Trace {i}: {settings['x']} = {x:.4g} {unit}" for i, x in enumerate(fids["x"].values)
     ]
-    strongest = int(np.linalg.norm(fids.values, axis=1).argmax())
     caption = f"{spectrum_caption(result)} The fit is one typical draw."
-    return chart_of_traces(titles, lambda index: trace_fit(result, index), strongest, caption)
+    return chart_of_traces(
+        titles, lambda index: trace_fit(result, index), upright_trace(result), caption
+    )
 
 
 def _check_table(table: pd.DataFrame, result: xr.DataTree) -> None:

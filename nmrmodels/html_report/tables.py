@@ -1,6 +1,6 @@
 """The tables of what a fit found."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,15 @@ from nmrmodels.results.layout import (
     observed,
 )
 from nmrmodels.results.multiplets.table import multiplet_text, without_traces
+from nmrmodels.results.rounding import with_error
 from nmrmodels.results.tables import flat, summary
 
 _MANY_ROWS = 40  # beyond which a table of lesser interest starts folded
 _ZOOM_WIDTHS = 10  # linewidths shown on either side
+_INTERVAL = [0.025, 0.975]
+_FEW_ELEMENTS = 5  # of a vector, beyond which it is folded away
 _DOUBTFUL = 0.5  # a line's probability of existing
-_LISTED_DIMENSIONS = {"term", "metabolite", "coupling"}
+_ROWS = {"line", "term", "metabolite", "coupling"}
 _LINE_VARIABLES = {
     *("frequency", "decay", "gaussian", "amplitude", "line_phase", "shares_phase", "exists"),
     *("J", "rate", "T1", "T2", "D", "coefficient"),
@@ -39,20 +42,28 @@ def multiplet_blocks(table: pd.DataFrame, fid: xr.DataArray) -> Iterator[Block]:
         yield Paragraph("There are no multiplets.")
         return
     table = table.sort_values("frequency", ascending=False)
-    major, has_ppm = without_traces(table), "mhz" in fid.attrs
-    unshown = ["ppm_low", "ppm_high", *["frequency", "frequency_sd"] * has_ppm]
-    caption = f"{ERRORS} The pattern is m where no first-order one fits. "
+    major, caption = (
+        without_traces(table),
+        f"{ERRORS} The pattern is m where no first-order one fits.",
+    )
     if not table.attrs.get("is_relative"):
-        caption += "Areas are in the data's units: only their ratios have meaning. "
-    is_minor = ~table.index.isin(major.index)
-    caption += "Grey rows are traces, which the text below leaves out." * bool(is_minor.any())
+        caption += " Areas are in the data's units: only their ratios have meaning."
+    shown = _multiplet_table(table, fid)
+    is_major = table.index.isin(major.index)
+    yield shown.rows(is_major)._replace(caption=caption)
+    if "mhz" in fid.attrs:
+        yield Paragraph(multiplet_text(major), "journal")
+    if count := len(table) - len(major):
+        yield shown.rows(~is_major)._replace(folded_as=f"{count} minor signal{'s' * (count > 1)}")
+
+
+def _multiplet_table(table: pd.DataFrame, fid: xr.DataArray) -> Table:
+    unshown = ["ppm_low", "ppm_high", *["frequency", "frequency_sd"] * ("mhz" in fid.attrs)]
     zooms = [
-        _zoom(*table.attrs["spans"][index], width, fid)
+        _zoom(table.attrs["spans"][index], width, fid)
         for index, width in table["linewidth"].items()
     ]
-    yield Table(columns_of(table.drop(columns=unshown)), caption, "", zooms, is_minor.tolist())
-    if has_ppm:
-        yield Paragraph(multiplet_text(major), "journal")
+    return Table(columns_of(table.drop(columns=unshown)), zooms=zooms)
 
 
 def line_table(result: xr.DataTree, is_secondary: bool) -> Block:
@@ -71,15 +82,21 @@ def line_table(result: xr.DataTree, is_secondary: bool) -> Block:
         caption += " Grey lines may not exist. In crowded places rely on areas, not single lines."
     reach = table.filter(regex=r"^J\d*$").sum(axis=1) * 1.5  # as far as a quartet's outer lines
     edges = table["frequency"] - reach, table["frequency"] + reach, table["linewidth"]
-    # The width says the same as a Lorentzian's decay.
-    shown = table if "gaussian" in table else table.drop(columns=["decay", "decay_sd"])
     return Table(
-        columns_of(shown.reset_index(), units),
+        columns_of(without_repeats(table).reset_index(), units),
         caption,
         f"All {len(table)} lines" * (is_secondary and len(table) > _MANY_ROWS),
-        [_zoom(low, high, width, fid) for low, high, width in zip(*edges, strict=True)],
+        [_zoom((low, high), width, fid) for low, high, width in zip(*edges, strict=True)],
         (table["probability"] < _DOUBTFUL).tolist() if "probability" in table else (),
     )
+
+
+def without_repeats(table: pd.DataFrame) -> pd.DataFrame:
+    """A Lorentzian's width says what its decay does, and D is the rate."""
+    names = ["decay"] * ("linewidth" in table and "gaussian" not in table) + ["rate"] * (
+        "D" in table
+    )
+    return table.drop(columns=[*names, *(f"{name}_sd" for name in names)])
 
 
 def metabolite_blocks(table: pd.DataFrame) -> Iterator[Block]:
@@ -91,38 +108,53 @@ def metabolite_blocks(table: pd.DataFrame) -> Iterator[Block]:
     yield Table(columns_of(table.reset_index()), caption)
 
 
-def parameter_blocks(result: xr.DataTree) -> Iterator[Block]:
+def ratio_statement(result: xr.DataTree) -> Paragraph:
+    draws = np.asarray(result["posterior/ratio"])
+    return Paragraph(
+        f"The numerator's amplitude is {with_error(draws.mean(), draws.std())} times the "
+        f"denominator's, with a 95% interval of {interval(*np.quantile(draws, _INTERVAL))}.",
+        "plain",
+    )
+
+
+def shared_variables(result: xr.DataTree) -> set[Hashable]:
+    """With several marginals, the model's own variables, which each of their results repeats."""
+    parts = [set(part["posterior"].data_vars) for part in marginals_of(result).values()]
+    names = result["posterior"].data_vars if parts else ()
+    return {name for name in names if {name, f"model_{name}"} & parts[0]}
+
+
+def parameter_blocks(result: xr.DataTree, omit: set[Hashable]) -> Iterator[Block]:
     """The posterior's variables that no other table has; long vectors in a folded one."""
-    posterior, parts = result["posterior"].to_dataset(), marginals_of(result)
+    posterior = result["posterior"].to_dataset()
+    omit = omit if marginals_of(result) else omit | _variables_in_tables(posterior)
     few: dict[str, np.ndarray] = {}
     many: dict[str, np.ndarray] = {}
     names = sorted(map(str, posterior), key=lambda name: name not in _LEADING)
-    for name in (x for x in names if not _is_listed(x, posterior[x], parts)):
+    for name in (x for x in names if x not in omit and "draw" in posterior[x].dims):
         variable = posterior[name].transpose("chain", "draw", ...)
         draws, dims = flat(variable).astype(float), variable.dims[2:]
         for index in np.ndindex(draws.shape[1:]):
             labels = [str(variable[dim].values[i]) for dim, i in zip(dims, index, strict=True)]
             title = f"{name}[{', '.join(labels)}]" if labels else name
-            (few if draws[0].size <= _MANY_ROWS // 8 else many)[title] = draws[:, *index]
+            (few if draws[0].size <= _FEW_ELEMENTS else many)[title] = draws[:, *index]
     if few:
-        yield Table(_parameter_columns(few), "sigma is the noise level of each channel.")
+        yield Table(
+            _parameter_columns(few), "sigma is the noise level of each channel." * ("sigma" in few)
+        )
     if many:
         yield Table(_parameter_columns(many), folded_as=f"{len(many)} more")
 
 
-def _is_listed(name: str, variable: xr.DataArray, parts: dict[str, xr.DataTree]) -> bool:
-    """Whether a table of lines, terms or metabolites has it, or a marginal's own section."""
-    if not {"chain", "draw"} <= set(variable.dims):
-        return True
-    if parts:
-        return any(
-            name == f"{title}_{own}" for title, part in parts.items() for own in part["posterior"]
-        )
-    return name in _LINE_VARIABLES and bool({"line", *_LISTED_DIMENSIONS} & set(variable.dims))
+def _variables_in_tables(posterior: xr.Dataset) -> set[str]:
+    """Those that a table of lines, terms or metabolites has, also where declared line by line."""
+    by_line = {x for x in _LINE_VARIABLES if x in posterior and _ROWS & set(posterior[x].dims)}
+    labels = posterior["line"].values if "line" in posterior.coords else ()
+    return by_line | {f"{name}_{label}" for name in by_line for label in labels}
 
 
 def _parameter_columns(draws: dict[str, np.ndarray]) -> list[Column]:
-    intervals = [interval(*np.quantile(x, [0.025, 0.975])) for x in draws.values()]
+    intervals = [interval(*np.quantile(x, _INTERVAL)) for x in draws.values()]
     return [
         text_column("Parameter", map(canvas.with_unit, draws)),
         Column("Mean", [estimate(x.mean(), x.std()) for x in draws.values()]),
@@ -130,7 +162,8 @@ def _parameter_columns(draws: dict[str, np.ndarray]) -> list[Column]:
     ]
 
 
-def _zoom(low: float, high: float, width: float, fid: xr.DataArray) -> Window:
-    resolution = 1 / float(np.ptp(fid["time"].values))
-    margin = max(_ZOOM_WIDTHS * max(width, resolution), (high - low) / 4)
+def _zoom(span: Window, width: float, fid: xr.DataArray) -> Window:
+    """An m has no width."""
+    (low, high), resolution = span, 1 / float(np.ptp(fid["time"].values))
+    margin = max(_ZOOM_WIDTHS * np.fmax(width, resolution), (high - low) / 4)
     return float(canvas.to_axis(high + margin, fid)), float(canvas.to_axis(low - margin, fid))

@@ -59,12 +59,17 @@ def _described(model: pm.Model | ModelFunction) -> str:
     else:
         settled = settled_of(model)
         assert settled is not None
-        graph = GraphFunction([], model.free_RVs, np.random.default_rng(0))
-        draws = zip(*(graph() for _ in range(_N_DRAWS)), strict=True)
-        named = dict(zip((rv.name for rv in model.free_RVs), draws, strict=True))
+        named = {rv.name: _pooled_draws(rv) for rv in model.free_RVs}
         rows = _variables(model, named) + settled.assumptions()
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:>{width}} {text}" for name, text in rows)
+
+
+def _pooled_draws(rv: Variable) -> list[Any]:
+    """A vector over hundreds of lines needs few draws, as its elements are pooled."""
+    graph = GraphFunction([], [rv], np.random.default_rng(0))
+    first = graph()[0]
+    return [first, *(graph()[0] for _ in range(_N_DRAWS // max(np.size(first), 1)))]
 
 
 def _variables(model: pm.Model, draws: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -159,6 +159,8 @@ class Recipe:
             components = [*components, Offset(beta=self.beta("offset_beta"))]
         plain = ("phase", "lineshape", "offset", "correlated_noise", "unit")
         settings |= {name: getattr(options, name) for name in plain}
+        if self.multiplets:
+            settings["patterns"] = {str(x): str(own.pattern) for x, own in self.multiplets.items()}
         add_marginal(
             "fid",
             components,

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from nmrmodels.fid import Window, sweep, to_hertz
 from nmrmodels.models.laws import DECAYS, RECOVERIES
 from nmrmodels.plots import canvas
-from nmrmodels.plots.fourier import frequency_grid
-from nmrmodels.plots.phasing import phasing_of_fit
+from nmrmodels.plots.fourier import frequency_grid, within_bins
+from nmrmodels.plots.phasing import automatic_phasing, phasing_of_fit
 from nmrmodels.results.layout import from_channels, is_series, observed, settings_of
 from nmrmodels.results.stacks import decay_draws, units_of
 from nmrmodels.results.tables import flat, spread_evenly, strongest_trace, summary
@@ -56,6 +56,8 @@ def plot_rates(result: xr.DataTree, *, ax: Axes | None = None) -> Axes:
     canvas.frame_spectrum(ax, _shown(result), fid)
     name = "D" if "D" in table else "rate"
     ax.set_ylabel(canvas.titled(name, units_of(result)[name]), parse_math=False)
+    ax.update_datalim([(places.iloc[0], 0)])
+    ax.autoscale(axis="y")
     ax.set_ylim(bottom=min(low.min(), 0))
     return ax
 
@@ -123,12 +125,22 @@ def draw_traces(result: xr.DataTree, window: Window | None, unit: str, ax: Axes 
 def trace_spectra(result: xr.DataTree, traces: Any, frequency: NDArray) -> tuple[NDArray, NDArray]:
     """The absorption spectra of some traces' data, less the baseline, and of their lines."""
     fids, signal = observed(result), result["signal"].to_dataset()
-    phasing = phasing_of_fit(strongest_trace(result["posterior"].to_dataset()), fids[0])
-    lines, baseline = (from_channels(signal[name])[traces] for name in ("lines", "baseline"))
-    return (
-        phasing.absorption(fids.values[traces] - baseline, fids["time"].values, frequency),
-        phasing.absorption(lines, fids["time"].values, frequency),
-    )
+    lines, baseline = (from_channels(signal[name]) for name in ("lines", "baseline"))
+    residual, time = (fids.values - baseline - lines)[traces], fids["time"].values
+    if ends := settings_of(result).get("bins"):
+        residual = within_bins(residual, np.arange(ends[0], ends[1] + 1))
+    posterior = result["posterior"].to_dataset()
+    if np.ptp(flat(posterior["frequency"]), axis=0).any():
+        phasing = phasing_of_fit(strongest_trace(posterior), fids[0])
+    else:  # lines from a search bring phases of their own, which line_phase does not include
+        phasing = automatic_phasing(fids[0].copy(data=lines[upright_trace(result)]))
+    model = phasing.absorption(lines[traces], time, frequency)
+    return model + phasing.absorption(residual, time, frequency), model
+
+
+def upright_trace(result: xr.DataTree) -> int:
+    """The index of the trace with the largest summed amplitude."""
+    return int(flat(result["posterior"].to_dataset()["amplitude"]).sum(axis=(0, 1)).argmax())
 
 
 def decay_curves(result: xr.DataTree, grid: NDArray) -> tuple[NDArray, NDArray, NDArray]:

@@ -8,9 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.core.observation import from_bins
 from nmrmodels.fid import Window, dwell_time, sweep
-from nmrmodels.plots.fourier import frequency_grid
+from nmrmodels.plots.fourier import frequency_grid, within_bins
 from nmrmodels.plots.phasing import phasing_of_fit
 from nmrmodels.results.layout import observed_fid, regions_of, settings_of
 from nmrmodels.results.prediction import model_fids
@@ -68,9 +67,10 @@ class FittedSpectrum:
         chunks = self._chunks(_DRAWS)
         total = sum(model_fids(self._signal, self._time, index).sum(axis=0) for index in chunks)
         values = self._fid.values - total / sum(map(len, chunks))
-        if "bin" in self._signal.coords:  # signal outside the region would leak in
-            bins = self._signal["bin"].values
-            values = from_bins(np.fft.fft(values, norm="ortho")[bins], bins, len(values))
+        if not np.iscomplexobj(self._fid):  # which has half its height at negative frequencies
+            values = 2 * values.real
+        if "bin" in self._signal.coords:
+            values = within_bins(values, self._signal["bin"].values)
         return self._absorption(values, self._time)
 
     @property

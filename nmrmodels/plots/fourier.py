@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import zoom_fft
 
+from nmrmodels.core.observation import from_bins
 from nmrmodels.fid import Window, dwell_time
 
 _FEWEST_POINTS = 2048
@@ -14,6 +15,11 @@ def frequency_grid(time: NDArray, limits: Window, per_bin: int = 2) -> NDArray:
     """Frequencies with at least `per_bin` points to a Fourier bin, and enough for smooth curves."""
     count = int(per_bin * (limits[1] - limits[0]) * (time[-1] - time[0]))
     return np.linspace(*limits, max(count, _FEWEST_POINTS))
+
+
+def within_bins(values: NDArray, bins: NDArray) -> NDArray:
+    """FIDs without what lies outside a region's bins, which would leak in between them."""
+    return from_bins(np.fft.fft(values, norm="ortho")[..., bins], bins, values.shape[-1])
 
 
 def transform(values: NDArray, time: NDArray, frequency: NDArray) -> NDArray:

@@ -44,8 +44,9 @@ def units_of(result: xr.DataTree) -> dict[str, str]:
 
 def decay_draws(result: xr.DataTree, x: NDArray, index: NDArray) -> xr.DataArray:
     """Some draws of the model at `x`, without the phase of complex data."""
-    posterior = result["posterior"].to_dataset().stack(sample=("chain", "draw")).isel(sample=index)
-    posterior = posterior.drop_vars(["sample", "chain", "draw"])
+    posterior = result["posterior"].to_dataset().drop_vars(["chain", "draw"])
+    chain, draw = (xr.Variable("sample", i) for i in np.divmod(index, posterior.sizes["draw"]))
+    posterior = posterior.isel(chain=chain, draw=draw)
     values = xr.dot(
         posterior["amplitude"], np.exp(-posterior["rate"] * xr.DataArray(x, dims="x")), dim="term"
     )

@@ -16,6 +16,8 @@ const PADDING = 0.05; // of the curves' height
 const LABEL_SPACING = 14; // pixels
 const CHARACTER_WIDTH = 6.5; // pixels
 const MOST_HEADROOM = 0.35; // of the panel, for labels
+const FEW_MARKS = 15; // of more, only those whose peaks can be seen are labelled
+const FAINTEST_LABELLED = 0.03; // of the tallest peak in view
 const LABEL_COLOUR = "#0072b2";
 
 function decoded({ dtype, bdata }) {
@@ -114,12 +116,14 @@ class Chart {
   labels(curves, low, high) {
     const { l, r } = this.plot.layout.margin;
     const spacing = (LABEL_SPACING * (high - low)) / (this.plot.clientWidth - l - r);
+    const tallest = extent(curves, low, high)[1];
+    const faintest = this.marks.length > FEW_MARKS ? FAINTEST_LABELLED * tallest : 0;
     const chosen = [];
     for (const mark of this.marks) {
       const hasRoom = chosen.every(({ x }) => Math.abs(x - mark.x) > spacing);
       if (low < mark.x && mark.x < high && hasRoom) {
         const top = extent(curves, mark.x - spacing / 2, mark.x + spacing / 2)[1];
-        chosen.push({ ...mark, top });
+        if (top >= faintest) chosen.push({ ...mark, top });
       }
     }
     return chosen;

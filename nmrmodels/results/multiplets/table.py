@@ -153,8 +153,8 @@ def multiplet_text(table: pd.DataFrame) -> str:
     decimals = 1 if nucleus == "13C" else 2
     entries = []
     for _, row in table.sort_values("ppm", ascending=False).iterrows():
-        shift, name = f"{row['ppm']:.{decimals}f}", row["pattern"]
-        limits = [f"{row[edge]:.{decimals}f}" for edge in ("ppm_high", "ppm_low")]
+        shift, name = f"{row['ppm']:z.{decimals}f}", row["pattern"]
+        limits = [f"{row[edge]:z.{decimals}f}" for edge in ("ppm_high", "ppm_low")]
         if name == "m" and limits[0] != limits[1]:
             shift = "–".join(limits)
         is_broad = name == "s" and row["linewidth"] > _BROAD_SINGLET and element == "H"
