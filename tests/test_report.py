@@ -44,7 +44,7 @@ def named():
 
 @pytest.fixture(scope="module")
 def series():
-    fids = [two_lines(0), "<b>absent.npy", two_lines(1) / 2]
+    fids = [two_lines(0), "<b>absent.npy", two_lines(1) / -2]
     with pytest.warns(nm.FitWarning, match="1 of 3 traces failed"):
         return nm.fit_series(fids, estimate, cores=1, random_seed=7, progressbar=False)
 
@@ -122,6 +122,12 @@ def test_a_decay_of_noise_alone_has_a_flat_fit(path):
     result = nm.laplace(nm.exponentials_model(values, np.arange(20), 0), draws=100, random_seed=0)
     assert "There are no terms" in text_of(nm.report(result, path))
     assert not curves_of(path)[0]["fit"][1].any()
+
+
+def test_an_inverted_trace_is_negative(series, path):
+    assert series.results[2]["estimate/amplitude"].values == pytest.approx([-1, -20], abs=0.1)
+    nm.report(series, path)
+    assert curves_of(path)[1]["fit"][1].min() == pytest.approx(-20 / 15, rel=0.01)
 
 
 def test_a_long_series_draws_its_strongest_trace_and_says_so(series, path, monkeypatch):
@@ -210,8 +216,8 @@ def test_in_a_browser_it_zooms_offline_and_names_stay_text(series, path):
         wait_for_top("< 0.25")  # the small line fills the height
         assert view()[:2] == pytest.approx([3.2, 2.9], abs=0.02)
         page.select_option("select", index=1)
-        wait_for_top("< 0.12")  # that trace is half as tall
+        wait_for_top("< 0.05")  # that trace is inverted
         assert view()[:2] == pytest.approx([3.2, 2.9], abs=0.02)
         page.get_by_role("button", name="Reset").click()
-        wait_for_top("> 1")
+        page.wait_for_function("() => document.querySelector('.plot').layout.yaxis.range[0] < -1")
     assert problems == []

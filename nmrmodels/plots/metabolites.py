@@ -53,10 +53,10 @@ def plot_metabolites(
     --------
     >>> import nmrmodels as nm
     >>> import xarray as xr
-    >>> scan = {"n_points": 256, "mhz": 123.2, "carrier_ppm": 4.65}
-    >>> shapes = [nm.simulate(hertz, 6, 3, sigma=0, **scan) for hertz in (-325, -200)]
+    >>> scan = {"n_points": 256, "mhz": 123.2, "carrier_ppm": 3.0}
+    >>> shapes = [nm.simulate(hertz, 6, 3, sigma=0, **scan) for hertz in (-122, 4)]
     >>> basis_set = xr.concat(shapes, "metabolite").assign_coords(metabolite=["NAA", "Cr"])
-    >>> fid = nm.simulate([-325, -200], 15, [30, 24], random_seed=0, **scan)
+    >>> fid = nm.simulate([-122, 4], 15, [30, 24], random_seed=0, **scan)
     >>> model = nm.metabolite_model(fid, basis_set, lipids=False, macromolecules=False)
     >>> ax = nm.plot_metabolites(nm.laplace(model, draws=200, random_seed=0))
     """
@@ -105,10 +105,10 @@ def plot_correlations(
     --------
     >>> import nmrmodels as nm
     >>> import xarray as xr
-    >>> scan = {"n_points": 256, "mhz": 123.2, "carrier_ppm": 4.65}
-    >>> shapes = [nm.simulate(hertz, 6, 3, sigma=0, **scan) for hertz in (-325, -200)]
+    >>> scan = {"n_points": 256, "mhz": 123.2, "carrier_ppm": 3.0}
+    >>> shapes = [nm.simulate(hertz, 6, 3, sigma=0, **scan) for hertz in (-122, 4)]
     >>> basis_set = xr.concat(shapes, "metabolite").assign_coords(metabolite=["NAA", "Cr"])
-    >>> fid = nm.simulate([-325, -200], 15, [30, 24], random_seed=0, **scan)
+    >>> fid = nm.simulate([-122, 4], 15, [30, 24], random_seed=0, **scan)
     >>> model = nm.metabolite_model(fid, basis_set, lipids=False, macromolecules=False)
     >>> ax = nm.plot_correlations(nm.laplace(model, draws=200, random_seed=0))
     """

@@ -43,8 +43,11 @@ def settle_signs(results: Mapping[int, xr.DataTree]) -> None:
     for index in lines:
         for group in results[index].subtree:
             if "line_phase" in group.data_vars and group.sizes["line"]:
+                added = [] if "draw" in group.dims else ["chain", "draw"]  # to laplace's estimate
+                group.dataset = group.to_dataset().expand_dims(added)
                 own = _lines(results[index], group.path)
                 _turn(group, own, _partners(own, reference, by_label))
+                group.dataset = group.to_dataset().squeeze(added)
 
 
 def _lines(result: xr.DataTree, group: str) -> _Lines:
