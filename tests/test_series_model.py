@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from matplotlib.figure import Figure
+from pages import text_of
 from scipy.linalg import block_diag
 from scipy.special import gammaln
 
@@ -230,13 +231,14 @@ def test_bad_input_names_its_cause(change, message):
 
 def test_the_command(tmp_path, capsys):
     np.save(tmp_path / "t1.npy", series(recovery())[0].values)
-    files = [word for x in ("csv", "png") for word in (f"--{x}", str(tmp_path / f"t1.{x}"))]
+    files = [word for x in ("csv", "png", "html") for word in (f"--{x}", str(tmp_path / f"t1.{x}"))]
     law = ["--law", "inversion_recovery", "--x", ",".join(map(str, X)), "--prior", "delay=0"]
     assert (
         main(["series", str(tmp_path / "t1.npy"), "--dwell", "1e-3", "--seed", "0", *law, *files])
         == 0
     )
     assert "T1" in capsys.readouterr().out and "T1_sd" in (tmp_path / "t1.csv").read_text()
+    assert "T1" in (page := text_of(tmp_path / "t1.html")) and "law inversion_recovery" in page
 
 
 @pytest.mark.skipif(not DATA.exists(), reason="../shared/data is absent")
@@ -245,5 +247,7 @@ def test_a_whole_spectrums_multiplets_give_topspins_t1():
     fids = nm.read(DATA / "bruker-t1-series")
     found = nm.find_resonances(fids[-1], quick=True, **QUICK)
     model = nm.series_model(fids, found, "inversion_recovery", region=(0.6, 1.1), unit="ppm")
-    table = nm.summary(nm.sample(model, **QUICK))
+    table = nm.summary(result := nm.sample(model, **QUICK))
+    relaxed = nm.plot_fit(result, ax=Figure().add_subplot()).lines[-1].get_ydata()
+    assert np.mean(relaxed) > np.median(relaxed)  # upright, though the lines were found inverted
     assert table["T1"].iloc[(table["ppm"] - 0.857).abs().argmin()] == pytest.approx(0.867, rel=0.03)
