@@ -1,7 +1,6 @@
 """A realistic ¹H spectrum to try the package on."""
 
 import os
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +64,7 @@ def _samples() -> NDArray:
 
     total = _WATER[1] * line(_WATER[0], _WATER[2])
     for ppm, protons, to_carbon, couplings in _SIGNALS:
-        pattern = reduce(np.multiply, (np.cos(np.pi * J * time) for J in couplings), protons)
+        pattern = protons * np.cos(np.pi * np.outer(couplings, time)).prod(axis=0)
         satellites = 1 - _CARBON_13 + _CARBON_13 * np.cos(np.pi * to_carbon * time)
         total += pattern * satellites * line(ppm, _DECAY)
     z = np.linspace(-1, 1, 41)

@@ -102,7 +102,7 @@ def as_result(
             name = "solvent_probability" if "order" in own else "probability"
             own["order"] = own.get("order", xr.Dataset()).assign({name: found.solvent_orders})
         result = new_result(
-            marginal.fid, own, marginal.settings | part.data_settings() | settings, seed
+            marginal.fid, own, {**marginal.settings, **part.data_settings(), **settings}, seed
         )
         results[marginal.name] = review(with_priors(result, target.model), found.messages)
     if len(results) == 1:
