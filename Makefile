@@ -3,17 +3,19 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 EXAMPLE := nm.simulate([-210, 47.7, 55.7], [15, 10, 30], [10, 20, 15], random_seed=0)
 
-.PHONY: demo test lint install
+.PHONY: demo test kernels lint install
 
 demo: $(INSTALLED)
 	$(BIN)/python -c "import nmrmodels as nm; nm.write_example('demo/sample')"
 	$(BIN)/nmrmodels find demo/sample --unit ppm --relative-to 4.18=2 --seed 0 --overwrite \
 		--csv demo/lines.csv --netcdf demo/result.nc --png demo/fit.png --html demo/report.html
 
-# One fit fills Numba's cache, or every test process would compile the same kernels.
-test: $(INSTALLED)
-	$(BIN)/python -c "import nmrmodels as nm; nm.find_resonances($(EXAMPLE), progressbar=False)"
+test: kernels
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -rs
+
+# One fit fills Numba's cache, or every test process would compile the same kernels.
+kernels: $(INSTALLED)
+	$(BIN)/python -c "import nmrmodels as nm; nm.find_resonances($(EXAMPLE), progressbar=False)"
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check

@@ -94,7 +94,7 @@ def test_two_marginals_share_a_frequency():
 
 
 def test_the_manuals_kind_of_column_equals_the_same_basis():
-    text, names = (Path(__file__).parents[1] / "docs" / "design.md").read_text(), {}
+    text, names = (Path(__file__).parents[1] / "docs" / "code.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", text, re.S)[1], names)
     fid = nm.simulate(0, 30, 10, n_points=128, random_seed=0)
 
