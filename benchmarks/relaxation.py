@@ -61,7 +61,8 @@ def real_series():
         if law == "diffusion":
             routes["shape_error"] = windows, {"shape_error": "auto"}
         for route, (lines, options) in routes.items():
-            result, seconds, _ = sampled(nm.series_model(fids, lines, law, unit="ppm", **options))
+            model = nm.series_model(fids, lines, law, unit="ppm", **options)
+            result, seconds, warned = sampled(model)
             table = nm.summary(result)
             rows = table.iloc[[(table["ppm"] - x).abs().argmin() for x in known]]
             column = next(x for x in ("T1", "T2", "D") if x in table)
@@ -70,6 +71,7 @@ def real_series():
                 "over_known": over_known[0],
                 "sd": over_known[1],
                 "seconds": seconds,
+                "warnings": [message[:90] for message in warned],
             }
     return found
 

@@ -1,6 +1,7 @@
 """One model for a series: its likelihood against dense algebra, then its answers."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -154,6 +155,20 @@ def test_drift_is_noticed_and_measured():
     found = result["posterior/trace_shift"].mean(["chain", "draw"]).values
     assert is_near(nm.summary(result), "frequency", shifts.mean() + np.array([-120, 80]))
     assert np.std(found - shifts) < 0.05 and "trace_shift ~ Normal" in nm.describe_priors(model)
+    assert np.std(fids - nm.predict(result)) == pytest.approx(2**0.5, rel=0.05)
+
+
+def test_a_trace_with_narrower_lines_is_predicted_to_its_end():
+    fids, _ = series(recovery(10), points=2048)
+    time, change = fids["time"].values, np.array([[0], [0], [-8], [0], [3], [0], [3]])
+    lines = np.exp(np.outer(2j * np.pi * np.array([-120, 80]) - 20, time) + 1j)
+    fids += recovery(10).T @ lines * np.expm1(-change * time)
+    fids += 0.5 * np.exp((600j * np.pi - 1) * time)  # it would grow if narrowed as much
+    model = nm.series_model(fids, [*WINDOWS.values(), (295, 305)], "free", priors=TIMED)
+    with warnings.catch_warnings(action="ignore", category=nm.FitWarning):
+        result = nm.sample(model, **QUICK)
+    assert result["posterior/trace_decay"].mean(["chain", "draw"])[2] < -3
+    assert (abs(fids - nm.predict(result))[:, -1000:].mean("time") < 1.5).all()
 
 
 def test_shared_rates_own_laws_and_their_evidence():

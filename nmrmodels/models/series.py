@@ -16,7 +16,15 @@ from nmrmodels.core.noise import Noise
 from nmrmodels.fid import Window, single_trace, to_hertz
 from nmrmodels.measurement import without_zero_filling
 from nmrmodels.models import found_lines
-from nmrmodels.models.laws import Law, axis_of, check_law, declare_rates, has_rate, law_values
+from nmrmodels.models.laws import (
+    RECOVERIES,
+    Law,
+    axis_of,
+    check_law,
+    declare_rates,
+    has_rate,
+    law_values,
+)
 from nmrmodels.models.options import LineSpec, Options, Recipe
 from nmrmodels.priors import Priors, check_amplitudes, declare
 from nmrmodels.results.layout import observed_fid, regions_of
@@ -141,6 +149,9 @@ def series_model(
     )
     with pm.Model(model=None) as model:
         if templates:
+            if series.drift and series.drift.sds[1] and phase == "common":
+                # Each trace has a phase of its own, so a common one would be redundant.
+                recipe.priors.setdefault("phase", _upright_phase(series, law))
             component = _fixed_lines(recipe, templates)
         else:
             component = Lines(**recipe.line_parameters(), **recipe.phase_parameters())
@@ -193,6 +204,14 @@ def series_model(
         )
         add_stack(source, solver, terms, None if sigma is None else declare("sigma", sigma))
     return model
+
+
+def _upright_phase(series: Series, law: Any) -> float:
+    """π if the reference is inverted beside the relaxed trace, or the strongest; otherwise 0."""
+    products = (series.values @ series.reference.values.conj()).real
+    is_recovery = isinstance(law, str) and law in RECOVERIES
+    leading = np.argmax(series.fids["x"].values if is_recovery else np.abs(products))
+    return np.pi * float(products[leading] < 0)
 
 
 def _fixed_lines(recipe: Recipe, templates: found_lines.Templates) -> Lines:

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.core.first_fit import Peaks, widths
+from nmrmodels.core.first_fit import widths
 
-_MOST_PEAKS = 24  # the strongest say all that there is to know
 _REACH, _REACH_IN_WIDTHS = 5.0, 3.0  # the largest shift looked for, in Hz and half-widths
 _SCAN_POINTS, _STEPS = 41, 3
 _FAR = 4.0  # declared standard deviations
@@ -20,6 +19,7 @@ _SEEN = 25.0  # in log likelihood: a trace with less signal shows no shift
 _ANY_PHASE = 0.5  # radians, as a prior's sd; a phase is known only to within π
 _SIZES = np.append(0, np.geomspace(1e-4, 1, 33))  # tried for each sd, over the largest
 _DECISIVE = 5.0  # in log likelihood, by which a kind of drift must win in order to be included
+_MOST_GROWTH = 1.0  # as a logarithm: a line narrower than the change would grow without end
 _IS_TURNED = np.array([1, 1, 0])
 
 Whiten = Callable[[NDArray], NDArray]
@@ -37,6 +37,11 @@ class Drift:
     def turns(self, values: NDArray) -> NDArray:
         return _turns(self.time, values)
 
+    def changes(self, departures: NDArray) -> NDArray:
+        """What departures from the estimates add to the signals."""
+        shift, phase, decay = departures.T[..., None]
+        return ((2j * np.pi * shift - decay) * self.time + 1j * phase) * self.signals
+
     def columns(self, whiten: Whiten) -> NDArray:
         """The signals' derivatives, over (trace, kind, coordinate)."""
         return _slopes(self.time, self.signals, whiten)
@@ -46,23 +51,21 @@ def measure_drift(
     time: NDArray,
     values: NDArray,
     reference: NDArray | None,
-    peaks: Peaks,
+    poles: NDArray,
+    lines: NDArray,
     whiten: Whiten,
     sds: NDArray | None,
 ) -> Drift | None:
-    """For traces in units of σ that hold these `peaks`. Unknown `sds` are estimated.
+    """For traces in units of σ that hold these `lines`, as FIDs. Unknown `sds` are estimated.
 
-    None if there are no peaks, or no sign of drift. It is measured from the `reference` if there
+    None if there are no lines, or no sign of drift. It is measured from the `reference` if there
     is one, and otherwise from the traces' mean.
     """
-    poles = peaks.poles[np.argsort(-peaks.strengths)[:_MOST_PEAKS]]
     if not len(poles):
         return None
-    lines = np.exp(np.outer(poles, time))
     is_centred, shown = reference is None, values if reference is None else reference[None]
-    lines *= np.exp(0.5j * np.angle((_amplitudes(whiten(lines), whiten(shown)) ** 2).sum(axis=0)))[
-        :, None
-    ]
+    doubled = np.angle((_amplitudes(whiten(lines), whiten(shown)) ** 2).sum(axis=0))
+    lines = lines * np.exp(0.5j * doubled)[:, None]
     half_width = np.median(widths(poles, np.ptp(time))) / (2 * np.pi)
     widest = np.array(
         [max(_REACH, _REACH_IN_WIDTHS * half_width), _ANY_PHASE, 2 * np.pi * half_width]
@@ -87,7 +90,7 @@ def measure_drift(
     estimates, information, pull, signals = refined(estimates, mean, sds)
     # A slope taken halfway to a trace's own decay is right to second order.
     halfway = mean[2] + _posterior(information, pull, sds)[0][:, 2:] / 2
-    signals = signals * np.exp(-np.maximum(halfway, -widest[2] / 2) * time)
+    signals = signals * np.exp(np.minimum(-halfway * time, _MOST_GROWTH))
     return Drift(time, sds, (estimates - mean) * _IS_TURNED, signals * _turns(time, mean))
 
 

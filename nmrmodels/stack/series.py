@@ -31,6 +31,7 @@ _ON_A_PEAK = 2.0  # of their half-widths together
 _LONG = 4096  # samples, beyond which the closed form is quicker than their products
 _COMPONENTS = 2  # a law has no more functions, and each line shows in one of them
 _LESSER = 0.1  # of the strongest peak in a window
+_MOST_PEAKS = 24  # the strongest say all that there is to know of the drift
 _DECISIVE = 5.0  # in log likelihood, by which shape error must beat exact lines
 
 
@@ -81,11 +82,17 @@ class Series:
         if self.drift_sds is not None and not self.drift_sds.any():
             return None
         reference, whitener = self.reference, self._whitener(self._baseline)
+        if self.templates:  # beside mere Lorentzians, their shapes would pass for drift
+            poles = self.templates[0]
+        else:
+            poles, strengths = self.peaks.take(self._is_claimed)
+            poles = poles[np.argsort(-strengths)[:_MOST_PEAKS]]
         return measure_drift(
             self.fids["time"].values,
             self.values / self.sigma,
             None if self.is_centred else reference.values / self.sigma,
-            self.peaks.take(self._is_claimed),
+            poles,
+            self.line_fids(poles),
             lambda x: whitener(reference.whitening(x)),
             self.drift_sds,
         )

@@ -123,12 +123,10 @@ def _signal(series: Series, fit: StackFit) -> xr.Dataset:
     lines = system.by_trace(system.mean)[0].T @ system.weights_of(system.terms)[0]
     lines = lines @ series.line_fids(slot.poles(fit.terms))
     turns = np.ones(lines.shape)
-    if series.drift:
-        drifts = series.drifts(system.along_drifts(system.mean))[0]
-        turns, lines = (
-            series.drift.turns(drifts),
-            lines * np.exp(-drifts[:, 2:] * series.drift.time),
-        )
+    if drift := series.drift:  # as in the model, which is linear about the estimates
+        departures = series.drifts(system.along_drifts(system.mean))[0] - drift.estimates
+        turns = drift.turns(drift.estimates)
+        lines = lines + series.sigma * drift.changes(departures)
     left = whitening(series.values / turns - lines)
     taken = left - np.array([series.whitener.solve(trace) for trace in left])
     parts = {"lines": lines * whitening.apodisation, "baseline": whitening.as_fid(taken)}
