@@ -199,7 +199,8 @@ def calibration(sets, models):
     for name in models:
         by_set = in_parallel(trial, [(name, seed) for seed in range(sets)])
         found[name] = {key: ranks.judge([x[key] for x in by_set if key in x]) for key in by_set[0]}
-    return found | {"sets": sets}
+        found[name]["sets"] = sets
+    return found
 
 
 def faint_pair(case):
