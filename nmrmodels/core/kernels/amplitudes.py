@@ -21,10 +21,10 @@ from nmrmodels.core.kernels.system import (
 )
 from nmrmodels.core.kernels.workspace import Products, System, new_workspace
 from nmrmodels.core.parameters import SIGMA
-from nmrmodels.jit import inner_kernel, kernel
+from nmrmodels.jit import kernel, separate_kernel
 
 
-@inner_kernel
+@separate_kernel
 def fit_orders(
     system: System,
     products: Products,
@@ -42,7 +42,7 @@ def fit_orders(
     return count, misfit(system, products, design, shared, terms, count)
 
 
-@inner_kernel
+@separate_kernel
 def order_probabilities(out: NDArray, system: System) -> None:
     """The flattened P(n_cos, n_sin) of the last evaluation; one cell with no solvent."""
     log_weights, order = system.order_log_weight, len(system.order_log_weight)

@@ -10,7 +10,7 @@ from scipy.linalg import hankel
 
 from nmrmodels.core.kernels.design import Design, as_rows
 from nmrmodels.core.kernels.sums import geometric_sum
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import separate_kernel
 
 _BEFORE, _RESPONSE, _AFTER, _TWIDDLES = range(4)
 
@@ -26,7 +26,7 @@ def gaussian_as_exponentials() -> NDArray:
     return np.array([poles, np.linalg.lstsq(np.exp(np.outer(x, poles)), values)[0]])
 
 
-@inner_kernel
+@separate_kernel
 def add_sinusoid_bins(out: NDArray, weight: complex, pole: complex, design: Design) -> None:
     """Add the unitary Fourier transform of an exponential, a geometric series in each bin."""
     n_points, step, table = len(design.time), pole * design.dwell, design.bin_table
@@ -69,7 +69,7 @@ def chirp_table(n_points: int, bins: NDArray, weights: NDArray) -> NDArray:
     return as_rows(table)
 
 
-@inner_kernel
+@separate_kernel
 def fill_bins(out: NDArray, samples: NDArray, design: Design, scratch: NDArray) -> None:
     """The weighted bins of any values at the sample times."""
     table, count = design.chirp, len(design.time)
@@ -89,14 +89,14 @@ def fill_bins(out: NDArray, samples: NDArray, design: Design, scratch: NDArray) 
     _multiply(out, scratch, table[_AFTER], design.n_samples)
 
 
-@inner_kernel
+@separate_kernel
 def _multiply(out: NDArray, left: NDArray, right: NDArray, count: int) -> None:
     for n in range(count):
         a, b, c, d = left[0, n], left[1, n], right[0, n], right[1, n]
         out[0, n], out[1, n] = a * c - b * d, a * d + b * c
 
 
-@inner_kernel
+@separate_kernel
 def _butterflies(real: NDArray, imag: NDArray, twiddles: NDArray, half: int, forward: bool) -> None:
     cosines, sines = twiddles[0, half:], twiddles[1, half:]
     for start in range(0, twiddles.shape[1], 2 * half):

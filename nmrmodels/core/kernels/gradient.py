@@ -29,7 +29,7 @@ from nmrmodels.core.kernels.rows import add_sinusoid, mean_time, term_phase, ter
 from nmrmodels.core.kernels.sums import add_row, clear_row, row_product
 from nmrmodels.core.kernels.system import choose_columns, fill_residual
 from nmrmodels.core.kernels.workspace import Products, System, new_workspace
-from nmrmodels.jit import inner_kernel, kernel
+from nmrmodels.jit import inner_kernel, kernel, separate_kernel
 
 _NEGLIGIBLE = 1e-13  # the probability of orders that add nothing
 
@@ -152,7 +152,7 @@ def _apply_noise_metric(row: NDArray, rho: float) -> None:
         row[0, n], row[1, n] = (x - rho * y) / (1 - rho * rho), (y - rho * x) / (1 - rho * rho)
 
 
-@inner_kernel
+@separate_kernel
 def _chain_to_shared(
     out: NDArray,
     pulls: NDArray,
@@ -224,7 +224,7 @@ def _chain_to_terms(
                 d_shared[design.envelope_slot + column - 1] += change.real
 
 
-@inner_kernel
+@separate_kernel
 def _overlap(
     pull: NDArray, pole: complex, gaussian: float, design: Design, row: NDArray, scratch: NDArray
 ) -> tuple[complex, complex, complex]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.jit import inner_kernel, kernel
+from nmrmodels.jit import inner_kernel, kernel, separate_kernel
 
 # In log weight. Less probable orders of a solvent take the best one's P(positive).
 ORDERS_CHECKED = 7.0
@@ -31,7 +31,7 @@ def cut_normal(mean: NDArray, covariance: NDArray, freedom: int) -> tuple[float,
     return value, work[count], work[:count]
 
 
-@inner_kernel
+@separate_kernel
 def log_orthant(work: NDArray, count: int, freedom: int) -> float:
     """log P(x ≥ 0) by expectation propagation (Cunningham, Hennig and Lacoste-Julien, 2011).
 
@@ -160,7 +160,7 @@ def _scatter(out: NDArray, factor: NDArray, sigma: float, rng: np.random.Generat
     back_substitute(out, factor, len(out))
 
 
-@inner_kernel
+@separate_kernel
 def _bounce(
     position: NDArray,
     velocity: NDArray,
@@ -198,7 +198,7 @@ def _bounce(
             velocity[i] -= push * wall[i]
 
 
-@inner_kernel
+@separate_kernel
 def back_substitute(values: NDArray, factor: NDArray, count: int) -> None:
     """values = L⁻ᵀ·values, over the first `count`"""
     for i in range(count - 1, -1, -1):

@@ -13,7 +13,7 @@ from nmrmodels.core.kernels.sums import dot
 from nmrmodels.core.kernels.system import choose_columns, factorise, misfit
 from nmrmodels.core.kernels.workspace import Products, System, new_workspace
 from nmrmodels.core.parameters import N_FIELDS, RHO, SIGMA
-from nmrmodels.jit import inner_kernel, kernel
+from nmrmodels.jit import inner_kernel, kernel, separate_kernel
 
 _NEGLIGIBLE = 40.0  # in log weight: exp(-40) is below rounding
 
@@ -28,7 +28,7 @@ def log_likelihood(design: Design, shared: NDArray, terms: NDArray) -> NDArray:
     return values
 
 
-@inner_kernel
+@separate_kernel
 def evaluate(
     system: System, products: Products, design: Design, shared: NDArray, terms: NDArray
 ) -> float:
@@ -56,7 +56,7 @@ def evaluate(
     return value if math.isfinite(value) else -np.inf
 
 
-@inner_kernel
+@separate_kernel
 def _log_cut(system: System, design: Design, shared: NDArray, squares: float, count: int) -> float:
     """What cutting the solved amplitudes' prior at zero adds: K·log 2 + log P(A ≥ 0 | data)."""
     factor, work, size = system.factor, system.orthant, 0
@@ -78,7 +78,7 @@ def _log_cut(system: System, design: Design, shared: NDArray, squares: float, co
     return size * math.log(2) + log_orthant(work, size, design.n_values * design.integrate_sigma)
 
 
-@inner_kernel
+@separate_kernel
 def _cut_orders(
     system: System,
     products: Products,
@@ -145,7 +145,7 @@ def _log_fit(squares: float, n_values: int, integrate_sigma: bool, sigma: float)
     return -0.5 * (n_values * math.log(2 * math.pi * sigma**2) + squares / sigma**2)
 
 
-@inner_kernel
+@separate_kernel
 def _weigh_orders(
     system: System, design: Design, shared: NDArray, squares: float, n_other: int
 ) -> None:
@@ -186,7 +186,7 @@ def _weigh_orders(
         log_cosine -= 0.5 * math.log(precision[cosine] / system.factor[column, column] ** 2)
 
 
-@inner_kernel
+@separate_kernel
 def _log_sum(weights: NDArray) -> float:
     best, total = -np.inf, 0.0
     for row in weights:

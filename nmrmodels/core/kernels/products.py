@@ -24,10 +24,10 @@ from nmrmodels.core.kernels.shape import update_overlaps
 from nmrmodels.core.kernels.sums import clear_row, row_product, tail_product, transform
 from nmrmodels.core.kernels.workspace import Products
 from nmrmodels.core.parameters import DELAY, STARTS_LINE
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import inner_kernel, separate_kernel
 
 
-@inner_kernel
+@separate_kernel
 def refresh(products: Products, design: Design, shared: NDArray, terms: NDArray) -> int:
     """Recompute what the parameters have changed, and return the number of lines."""
     n_lines = update_signals(products, design, shared, terms)
@@ -52,7 +52,7 @@ def refresh(products: Products, design: Design, shared: NDArray, terms: NDArray)
     return n_lines
 
 
-@inner_kernel
+@separate_kernel
 def update_signals(products: Products, design: Design, shared: NDArray, terms: NDArray) -> int:
     """Rebuild the signals whose parameters changed, mark them stale, and count the lines."""
     reshaped = _update_shared(products, design, shared)
@@ -93,7 +93,7 @@ def _take_changes(last: NDArray, new: NDArray, begin: int, end: int) -> bool:
     return changed
 
 
-@inner_kernel
+@separate_kernel
 def _update_shared(products: Products, design: Design, shared: NDArray) -> bool:
     """Rebuild the signals that are not lines; return whether the envelope changed."""
     unused, last, rows = products.n_last_terms[0] < 0, products.last_shared, products.rows
@@ -137,7 +137,7 @@ def _update_shared(products: Products, design: Design, shared: NDArray) -> bool:
     return reshaped
 
 
-@inner_kernel
+@separate_kernel
 def _fill_poles(
     products: Products, design: Design, terms: NDArray, first_term: int, signal: int
 ) -> None:
@@ -164,7 +164,7 @@ def _fill_poles(
                     out[TAIL] = weight * value
 
 
-@inner_kernel
+@separate_kernel
 def _closed_form_products(
     out: NDArray, sign: float, products: Products, design: Design, n_lines: int
 ) -> None:

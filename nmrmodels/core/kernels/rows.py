@@ -9,7 +9,7 @@ from nmrmodels.core.kernels.bins import add_sinusoid_bins, fill_bins
 from nmrmodels.core.kernels.design import LANES, Design
 from nmrmodels.core.kernels.sums import clear_row, row_product
 from nmrmodels.core.parameters import DECAY, DELAY, FREQUENCY, GAUSSIAN, PHASE, WEIGHT
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import inner_kernel, separate_kernel
 
 # Rows end here, long before denormal numbers would slow the arithmetic.
 _VANISHED = 150.0
@@ -33,7 +33,7 @@ def term_weight(terms: NDArray, index: int) -> complex:
     return cmath.rect(terms[index, WEIGHT], term_phase(terms[index]) - term_phase(terms[0]))
 
 
-@inner_kernel
+@separate_kernel
 def add_line(
     out: NDArray,
     factor: complex,
@@ -50,7 +50,7 @@ def add_line(
             add_sinusoid(out, weight, pole, terms[index, GAUSSIAN], design, scratch)
 
 
-@inner_kernel
+@separate_kernel
 def add_sinusoid(
     out: NDArray, weight: complex, pole: complex, gaussian: float, design: Design, scratch: NDArray
 ) -> None:
@@ -77,7 +77,7 @@ def add_sinusoid(
         _add_shifted(out, weight * gain, scratch, n_taps - 1, 0, count)
 
 
-@inner_kernel
+@separate_kernel
 def whiten(out: NDArray, samples: NDArray, design: Design, scratch: NDArray) -> None:
     """The row of any values at the sample times."""
     if design.bin_table.size:
@@ -87,7 +87,7 @@ def whiten(out: NDArray, samples: NDArray, design: Design, scratch: NDArray) -> 
         _add_filtered(out, 1 + 0j, samples, design.filters, design.n_samples)
 
 
-@inner_kernel
+@separate_kernel
 def _add_filtered(
     out: NDArray, weight: complex, samples: NDArray, filters: NDArray, end: int
 ) -> None:
@@ -101,7 +101,7 @@ def _add_filtered(
         _add_shifted(out, weight * filters[settled, lag], samples, settled, settled - lag, end)
 
 
-@inner_kernel
+@separate_kernel
 def _add_shifted(
     out: NDArray, weight: complex, row: NDArray, begin: int, source: int, end: int
 ) -> None:
@@ -116,7 +116,7 @@ def _add_shifted(
         out_imag[n] += weight.real * y + weight.imag * x
 
 
-@inner_kernel
+@separate_kernel
 def _fill_samples(row: NDArray, pole: complex, gaussian: float, design: Design) -> int:
     """exp(pole·(t − t₀) − (gaussian·t)²) until it vanishes; return how many samples that is."""
     time = design.time
@@ -154,7 +154,7 @@ def _fill_powers(row: NDArray, step: complex, count: int) -> None:
         leap = leap * leap if filled < 16 else cmath.exp(step * filled)
 
 
-@inner_kernel
+@separate_kernel
 def _apply_gaussian(row: NDArray, gaussian: float, start: float, dwell: float, count: int) -> None:
     rate = gaussian * gaussian
     curvature = math.exp(-2 * rate * dwell * dwell)
@@ -168,7 +168,7 @@ def _apply_gaussian(row: NDArray, gaussian: float, start: float, dwell: float, c
             ratio *= curvature
 
 
-@inner_kernel
+@separate_kernel
 def fill_solvent(rows: NDArray, pole: complex, design: Design, scratch: NDArray) -> None:
     """Orthonormal polynomials times exp(pole·t), unwhitened, by Stieltjes' recurrence."""
     clear_row(rows[0])

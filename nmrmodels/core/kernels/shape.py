@@ -15,7 +15,7 @@ from nmrmodels.core.kernels.rows import term_pole, term_weight
 from nmrmodels.core.kernels.sums import dot, row_product, tail_product
 from nmrmodels.core.kernels.workspace import Products, System
 from nmrmodels.core.parameters import MISSHAPEN, RHO, SHAPE_ERROR, SMOOTHNESS
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import inner_kernel, separate_kernel
 
 _SIZE, _SMOOTHNESS, _RHO, LOG_OCCAM = range(4)  # of `System.shape_state`
 
@@ -25,7 +25,7 @@ def shape_size(design: Design, shared: NDArray) -> float:
     return shared[MISSHAPEN] * shared[SHAPE_ERROR] if len(design.shape_sizes) else 0.0
 
 
-@inner_kernel
+@separate_kernel
 def update_overlaps(
     products: Products, design: Design, shared: NDArray, terms: NDArray, n_signals: int
 ) -> None:
@@ -50,7 +50,7 @@ def update_overlaps(
                 )
 
 
-@inner_kernel
+@separate_kernel
 def _expand(products: Products, design: Design, terms: NDArray, signal: int) -> bool:
     """Take a line's overlaps from Taylor series, if those reach all its sinusoids."""
     line, n_parts = signal - first_line_signal(design), len(design.envelope_poles)
@@ -75,7 +75,7 @@ def _expand(products: Products, design: Design, terms: NDArray, signal: int) -> 
     return True
 
 
-@inner_kernel
+@separate_kernel
 def _fill_sums(products: Products, design: Design, signal: int, sign: float) -> None:
     """A line's product with each of the shape error's exponentials, and then its head."""
     line, n_parts = signal - first_line_signal(design), len(design.envelope_poles)
@@ -90,7 +90,7 @@ def _fill_sums(products: Products, design: Design, signal: int, sign: float) -> 
         out[0, index], out[1, index] = total.real, total.imag
 
 
-@inner_kernel
+@separate_kernel
 def reduce_products(system: System, products: Products, n_signals: int, everything: bool) -> None:
     """With circular noise, the products that are left once the shape error is integrated out."""
     overlaps, roots, stale = products.overlaps[0], system.shape_roots, products.stale_reduced
@@ -105,7 +105,7 @@ def reduce_products(system: System, products: Products, n_signals: int, everythi
         stale[j] = j >= n_signals  # an absent signal misses these updates
 
 
-@inner_kernel
+@separate_kernel
 def fill_shape_parts(
     system: System, products: Products, design: Design, shared: NDArray, count: int
 ) -> None:
@@ -127,7 +127,7 @@ def fill_shape_parts(
             out[r] = (out[r] - dot(factor[r, :r], out)) / factor[r, r]
 
 
-@inner_kernel
+@separate_kernel
 def factorise_shape(system: System, design: Design, shared: NDArray) -> bool:
     """The shape error's own block; return whether its parameters had changed."""
     size, state, factor = shape_size(design, shared), system.shape_state, system.shape_factor
@@ -160,7 +160,7 @@ def factorise_shape(system: System, design: Design, shared: NDArray) -> bool:
     return True
 
 
-@inner_kernel
+@separate_kernel
 def fill_remainder(
     system: System, products: Products, design: Design, shared: NDArray, count: int
 ) -> None:
@@ -176,7 +176,7 @@ def fill_remainder(
             out[r] -= system.amplitudes[column] * parts[column, r]
 
 
-@inner_kernel
+@separate_kernel
 def fill_departures(
     out: NDArray,
     noise: NDArray,

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.core.kernels.design import END, LANES, RATIO, STEP, TAIL
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import inner_kernel, separate_kernel
 
 NEGLIGIBLE_DECAY = 40.0  # exp(-40) is below rounding
 
 
-@inner_kernel
+@separate_kernel
 def row_product(left: NDArray, right: NDArray, sign: float) -> complex:
     """Σ conj(left)·right for a `sign` of -1, and Σ left·right for +1."""
     a, b, c, d = left[0], left[1], right[0], right[1]
@@ -33,7 +33,7 @@ def dot(left: NDArray, right: NDArray) -> float:
     return total
 
 
-@inner_kernel
+@separate_kernel
 def add_row(out: NDArray, factor: complex, row: NDArray) -> None:
     """out += factor·row"""
     out_real, out_imag, real, imag = out[0], out[1], row[0], row[1]
@@ -43,7 +43,7 @@ def add_row(out: NDArray, factor: complex, row: NDArray) -> None:
         out_imag[n] += factor.real * y + factor.imag * x
 
 
-@inner_kernel
+@separate_kernel
 def clear_row(row: NDArray) -> None:
     for channel in range(2):
         values = row[channel]
@@ -58,7 +58,7 @@ def _expm1(x: complex) -> complex:
     return complex(grown * (1 - versine) - versine, (grown + 1) * 2 * sine * cosine)
 
 
-@inner_kernel
+@separate_kernel
 def geometric_sum(step: complex, count: int) -> complex:
     """Σ exp(step·n) for n below `count`, exact also where exp(step) is close to 1."""
     if abs(step.real) < 1e-100 and step.imag == 0:
@@ -86,7 +86,7 @@ def tail_product(left: NDArray, sign: float, right: NDArray, count: int) -> comp
     return complex(left[TAIL].real, sign * left[TAIL].imag) * right[TAIL] * series
 
 
-@inner_kernel
+@separate_kernel
 def transform(step: complex, row: NDArray, scratch: NDArray) -> complex:
     """Σ exp(step·n)·row[n], by Horner's rule on LANES interleaved sums."""
     n_blocks = row.shape[1] // LANES

@@ -26,14 +26,14 @@ from nmrmodels.core.kernels.shape import (
 from nmrmodels.core.kernels.sums import add_row, clear_row, dot, row_product
 from nmrmodels.core.kernels.workspace import Products, System
 from nmrmodels.core.parameters import BETA, OWN_PHASE, RHO
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import inner_kernel, separate_kernel
 
 # Beyond this signal energy, in units of σ², ⟨d,d⟩ − TᵀP⁻¹T is off by over 1e-5 in log L.
 _CANCELLING_ENERGY = 1e10
 _SMALLEST_PIVOT = 1e-14  # relative; below it a pivot is rounding
 
 
-@inner_kernel
+@separate_kernel
 def choose_columns(
     system: System,
     products: Products,
@@ -81,7 +81,7 @@ def choose_columns(
     return count
 
 
-@inner_kernel
+@separate_kernel
 def factorise(
     system: System, products: Products, design: Design, shared: NDArray, count: int
 ) -> bool:
@@ -139,7 +139,7 @@ def solve(system: System, count: int) -> None:
     gather(system, count)
 
 
-@inner_kernel
+@separate_kernel
 def gather(system: System, count: int) -> None:
     """Sum the columns' amplitudes into the signals' coefficients."""
     for signal in range(len(system.coefficients)):
@@ -148,7 +148,7 @@ def gather(system: System, count: int) -> None:
         system.coefficients[system.signal[i]] += system.amplitudes[i] * system.turn[i]
 
 
-@inner_kernel
+@separate_kernel
 def add_signal(
     out: NDArray, factor: complex, signal: int, products: Products, design: Design, terms: NDArray
 ) -> None:
@@ -161,7 +161,7 @@ def add_signal(
         add_line(out, factor, members, products.envelope_weights, design, products.scratch)
 
 
-@inner_kernel
+@separate_kernel
 def fill_residual(system: System, products: Products, design: Design, terms: NDArray) -> None:
     """Subtract the signals, times their coefficients, from the data."""
     clear_row(system.residual)
@@ -172,7 +172,7 @@ def fill_residual(system: System, products: Products, design: Design, terms: NDA
             add_signal(system.residual, factor, signal, products, design, terms)
 
 
-@inner_kernel
+@separate_kernel
 def misfit(
     system: System, products: Products, design: Design, shared: NDArray, terms: NDArray, count: int
 ) -> float:

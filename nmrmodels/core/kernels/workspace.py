@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.core.kernels.design import END, Design, first_line_signal, is_plain
 from nmrmodels.core.parameters import N_FIELDS
-from nmrmodels.jit import kernel
+from nmrmodels.jit import allocating_kernel, kernel
 
 
 class Products(NamedTuple):
@@ -53,7 +53,7 @@ class System(NamedTuple):
     orthant: NDArray
 
 
-@kernel
+@allocating_kernel
 def new_workspace(design: Design, n_shared: int, n_terms: int) -> tuple[Products, System]:
     """Room for any parameters with at most `n_terms` terms."""
     n_signals = first_line_signal(design) + n_terms
@@ -107,3 +107,9 @@ def new_workspace(design: Design, n_shared: int, n_terms: int) -> tuple[Products
         np.zeros((2 * n_cut + 5, 2 * n_cut)),
     )
     return products, system
+
+
+@kernel
+def own_workspace(design: Design, n_shared: int, n_terms: int) -> tuple[Products, System]:
+    """`new_workspace` for a caller in Python."""
+    return new_workspace(design, n_shared, n_terms)

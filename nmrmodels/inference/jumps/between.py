@@ -24,7 +24,7 @@ from nmrmodels.inference.jumps.state import (
     start_of,
     width_of,
 )
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import inner_kernel, separate_kernel
 
 # A new line comes from the prior, from a birthplace in the residual, or beside another line.
 _FROM_PRIOR, _FROM_BIRTHPLACE, _BESIDE = 0.2, 0.45, 0.35
@@ -32,7 +32,7 @@ _LOG_WIDTH_SD = 0.8  # of a new line's width about its neighbour's
 _GAP_SCALES = (0.1, 0.35, 1.0, 2.5)  # of a split, in half-widths and in log width
 
 
-@inner_kernel
+@separate_kernel
 def birth_or_death(walker: Walker, loose: bool, rng: np.random.Generator) -> Proposal:
     """Of any line, or only of `loose` ones, which spends no deaths on lines that cannot die."""
     priors, count, trial = walker.priors, begin_trial(walker), walker.trial
@@ -51,7 +51,7 @@ def birth_or_death(walker: Walker, loose: bool, rng: np.random.Generator) -> Pro
     return count - 1, math.log(among / count) + _log_birth_density(walker, trial, count - 1)
 
 
-@inner_kernel
+@separate_kernel
 def relocate(walker: Walker, rng: np.random.Generator) -> Proposal:
     """A death and a birth at once, which moves a loose line from one place to another."""
     count, trial = begin_trial(walker), walker.trial
@@ -66,7 +66,7 @@ def relocate(walker: Walker, rng: np.random.Generator) -> Proposal:
     return (count, log_ratio) if is_loose(walker, trial, line) else NO_MOVE
 
 
-@inner_kernel
+@separate_kernel
 def split_or_merge(walker: Walker, rng: np.random.Generator) -> Proposal:
     """Trade a line for two neighbours in frequency that straddle it.
 
@@ -145,7 +145,7 @@ def _neighbour(values: NDArray, priors: Priors, count: int, line: int, side: flo
     return best
 
 
-@inner_kernel
+@separate_kernel
 def _draw_line(walker: Walker, values: NDArray, count: int, rng: np.random.Generator) -> None:
     """Propose line number `count`, given those before it."""
     priors, birthplaces = walker.priors, walker.guide.birthplaces
@@ -163,7 +163,7 @@ def _draw_line(walker: Walker, values: NDArray, count: int, rng: np.random.Gener
         set_width(values, priors, start, width * math.exp(_LOG_WIDTH_SD * rng.standard_normal()))
 
 
-@inner_kernel
+@separate_kernel
 def _log_birth_density(walker: Walker, values: NDArray, count: int) -> float:
     """The density with which `_draw_line` proposes line number `count`."""
     priors, birthplaces = walker.priors, walker.guide.birthplaces

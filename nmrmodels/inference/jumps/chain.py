@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.kernels.design import Design
-from nmrmodels.core.kernels.workspace import new_workspace
+from nmrmodels.core.kernels.workspace import own_workspace
 from nmrmodels.core.solvers.compiled import CompiledSolver
 from nmrmodels.inference.jumps.state import BLOCK, Guide, Priors, Walker
 from nmrmodels.inference.jumps.sweep import run_sweeps
@@ -55,7 +55,7 @@ class Chain:
         # The tables end where the priors have all but vanished.
         edges = priors.edges[tables.structure.role_of(np.arange(len(state)))]
         state = np.clip(state, edges[:, 0], np.nextafter(edges[:, -1], -np.inf))
-        products, system = new_workspace(design, shared.shape[1], capacity)
+        products, system = own_workspace(design, shared.shape[1], capacity)
         self._walker = Walker(
             design,
             products,

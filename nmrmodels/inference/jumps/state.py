@@ -15,7 +15,7 @@ from nmrmodels.core.kernels.design import Design
 from nmrmodels.core.kernels.potential import evaluate
 from nmrmodels.core.kernels.workspace import Products, System
 from nmrmodels.core.parameters import MISSHAPEN, N_FIELDS, OWN_PHASE
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import inner_kernel, separate_kernel
 
 MOST_TRADED = 4  # lines on each side of a trade
 BLOCK = 2 * MOST_TRADED  # directions that are redrawn together; more would seldom be accepted
@@ -92,7 +92,7 @@ class Walker(NamedTuple):
     redrawn: NDArray  # how many redraws of each block were accepted
 
 
-@inner_kernel
+@separate_kernel
 def log_prior_of(priors: Priors, parameter: int, value: float, smooth: bool) -> float:
     """The density of `prior_quantile`'s draws, or if `smooth` that of the prior itself."""
     edges = priors.edges[parameter]
@@ -106,7 +106,7 @@ def log_prior_of(priors: Priors, parameter: int, value: float, smooth: bool) -> 
     return priors.log_density[parameter, low] + priors.slope[parameter, low] * offset
 
 
-@inner_kernel
+@separate_kernel
 def prior_quantile(priors: Priors, parameter: int, level: float) -> float:
     cumulative, edges = priors.cumulative[parameter], priors.edges[parameter]
     low, high = 0, len(edges) - 1
@@ -129,7 +129,7 @@ def width_of(values: NDArray, priors: Priors, start: int) -> float:
     return priors.least_width + (values[start + priors.width] if priors.width >= 0 else 0.0)
 
 
-@inner_kernel
+@separate_kernel
 def log_posterior(walker: Walker, values: NDArray, n_lines: int) -> float:
     """Of labelled lines, with the prior of their number."""
     priors, memo = walker.priors, walker.memo
@@ -162,7 +162,7 @@ def log_posterior(walker: Walker, values: NDArray, n_lines: int) -> float:
     return total + evaluate(walker.system, walker.products, walker.design, shared, terms[:n_lines])
 
 
-@inner_kernel
+@separate_kernel
 def begin_trial(walker: Walker) -> int:
     """Copy the state into the trial, for a move to change; return the number of lines."""
     state, trial = walker.state, walker.trial
@@ -171,7 +171,7 @@ def begin_trial(walker: Walker) -> int:
     return walker.n_lines[0]
 
 
-@inner_kernel
+@separate_kernel
 def decide(walker: Walker, proposal: Proposal, rng: np.random.Generator) -> bool:
     """Whether the trial was accepted."""
     n_lines, log_ratio = proposal
@@ -187,7 +187,7 @@ def decide(walker: Walker, proposal: Proposal, rng: np.random.Generator) -> bool
     return accepted
 
 
-@inner_kernel
+@separate_kernel
 def is_loose(walker: Walker, values: NDArray, line: int) -> bool:
     """Whether a line lies away from all the mode's firm ones. Moves mostly attend to such lines."""
     priors, anchors, start = walker.priors, walker.guide.anchors, start_of(walker.priors, line)
@@ -199,7 +199,7 @@ def is_loose(walker: Walker, values: NDArray, line: int) -> bool:
     return True
 
 
-@inner_kernel
+@separate_kernel
 def pick_line(
     walker: Walker, values: NDArray, count: int, loose: bool, rng: np.random.Generator
 ) -> tuple[int, int]:

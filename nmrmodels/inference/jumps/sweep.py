@@ -22,7 +22,7 @@ from nmrmodels.inference.jumps.within import (
     redraw_block,
     toggle_shape_error,
 )
-from nmrmodels.jit import inner_kernel, kernel
+from nmrmodels.jit import inner_kernel, kernel, separate_kernel
 
 (REDRAW, STEP, BIRTH, SPLIT, RELOCATE, TRADE, NUDGE_LINE, NUDGE_OWN, NUDGE_SHARED, PIVOT,
  TOGGLE) = KINDS = range(11)  # fmt: skip
@@ -33,6 +33,13 @@ def run_sweeps(
     walker: Walker, thinning: int, states: NDArray, trace: NDArray, rng: np.random.Generator
 ) -> None:
     """After every `thinning` sweeps, fill a row of `states`, and of `trace` with m and log p."""
+    _run_sweeps(walker, thinning, states, trace, rng)
+
+
+@separate_kernel
+def _run_sweeps(
+    walker: Walker, thinning: int, states: NDArray, trace: NDArray, rng: np.random.Generator
+) -> None:
     walker.log_posterior[0] = log_posterior(walker, walker.state, walker.n_lines[0])
     repeats = walker.guide.repeats
     for row in range(len(states)):

@@ -29,12 +29,12 @@ from nmrmodels.inference.jumps.state import (
     width_of,
 )
 from nmrmodels.inference.jumps.within import match_anchors, same_matches, shift_matched
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import inner_kernel, separate_kernel
 
 _DOF = 4.0  # tails heavy enough for a Laplace fit that is only rough
 
 
-@inner_kernel
+@separate_kernel
 def trade(walker: Walker, rng: np.random.Generator) -> Proposal:
     priors, guide, trial = walker.priors, walker.guide, walker.trial
     index, forward = pick(len(guide.trade_centres), rng), pick(2, rng)
@@ -101,7 +101,7 @@ def _draw_side(
             set_width(values, priors, start, math.exp(value))
 
 
-@inner_kernel
+@separate_kernel
 def _log_side_density(
     values: NDArray, priors: Priors, first: int, sides: Side, side: int, white: NDArray
 ) -> float:

@@ -21,12 +21,12 @@ from nmrmodels.inference.jumps.state import (
     start_of,
     width_of,
 )
-from nmrmodels.jit import inner_kernel
+from nmrmodels.jit import inner_kernel, separate_kernel
 
 _MATCHING_DISTANCE = 8.0  # in posterior standard deviations
 
 
-@inner_kernel
+@separate_kernel
 def follow_direction(walker: Walker, index: int, rng: np.random.Generator) -> Proposal:
     """Step along one whitened direction of the mode, in the lines that match the mode's."""
     if rng.random() > walker.guide.step_rates[index]:
@@ -39,7 +39,7 @@ def follow_direction(walker: Walker, index: int, rng: np.random.Generator) -> Pr
     return NO_MOVE
 
 
-@inner_kernel
+@separate_kernel
 def redraw_block(walker: Walker, block: int, rng: np.random.Generator) -> Proposal:
     """Propose a block of directions afresh from Laplace's Gaussian, given all the others."""
     count, guide, steps = begin_trial(walker), walker.guide, walker.white
@@ -70,7 +70,7 @@ def _offset(walker: Walker, values: NDArray, pull: NDArray) -> float:
     return total
 
 
-@inner_kernel
+@separate_kernel
 def shift_matched(walker: Walker, direction: NDArray, step: float) -> bool:
     """Move the trial's shared parameters and matched lines; return whether any moved."""
     priors, trial, matches, moved = walker.priors, walker.trial, walker.matches[0], False
@@ -96,7 +96,7 @@ def same_matches(walker: Walker, count: int) -> bool:
     return same
 
 
-@inner_kernel
+@separate_kernel
 def match_anchors(out: NDArray, walker: Walker, values: NDArray, count: int) -> None:
     """For each anchor in turn the nearest of the first `count` lines that is free, or -1."""
     priors, anchors = walker.priors, walker.guide.anchors
@@ -116,7 +116,7 @@ def match_anchors(out: NDArray, walker: Walker, values: NDArray, count: int) -> 
         out[anchor] = best
 
 
-@inner_kernel
+@separate_kernel
 def nudge_line(walker: Walker, loose: bool, rng: np.random.Generator) -> Proposal:
     """Step in one line's frequency and width, at a random scale."""
     priors, count, trial = walker.priors, begin_trial(walker), walker.trial
@@ -135,7 +135,7 @@ def nudge_line(walker: Walker, loose: bool, rng: np.random.Generator) -> Proposa
     return NO_MOVE if loose and not is_loose(walker, trial, line) else (count, log_ratio)
 
 
-@inner_kernel
+@separate_kernel
 def nudge_parameter(
     walker: Walker, index: int, parameter: int, rng: np.random.Generator
 ) -> Proposal:
@@ -155,7 +155,7 @@ def nudge_parameter(
     return count, log_ratio
 
 
-@inner_kernel
+@separate_kernel
 def toggle_shape_error(walker: Walker, rng: np.random.Generator) -> Proposal:
     """Switch it on or off, with a size from the prior, which is what it has while it is off."""
     priors, count, trial = walker.priors, begin_trial(walker), walker.trial
@@ -168,7 +168,7 @@ def toggle_shape_error(walker: Walker, rng: np.random.Generator) -> Proposal:
     return NO_MOVE
 
 
-@inner_kernel
+@separate_kernel
 def pivot_delay(walker: Walker, rng: np.random.Generator) -> Proposal:
     """Change the delay and keep one line's phase; at times so far that another line flips sign."""
     priors, count, trial = walker.priors, begin_trial(walker), walker.trial

@@ -9,12 +9,18 @@ from typing import Any
 
 import numba
 
+from nmrmodels.jit.linking import linked_late
+
 # All of fastmath except "no NaN" and "no infinity": both mean a rejected point here.
 _FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
 
-_CORE = Path(__file__).parent / "core"
+_CORE = Path(__file__).parents[1] / "core"
 _KERNELS = _CORE / "kernels"
-_CONSTANTS = (_CORE / "parameters.py", _CORE / "columns" / "solvent.py")  # frozen into kernels
+_BUILT_IN = (  # what else shapes the kernels' machine code
+    _CORE / "parameters.py",
+    _CORE / "columns" / "solvent.py",
+    *sorted(Path(__file__).parent.glob("*.py")),
+)
 
 IS_ENABLED = not numba.config.DISABLE_JIT
 
@@ -24,7 +30,7 @@ def source_version(folder: Path = _KERNELS) -> int:
     """A number that changes with any kernel that the kernels in `folder` can call."""
     files = sorted({*_KERNELS.glob("*.py"), *folder.glob("*.py")})
     sources = [text for file in files if b"nmrmodels.jit" in (text := file.read_bytes())]
-    digest = hashlib.sha256(b"".join([*sources, *(file.read_bytes() for file in _CONSTANTS)]))
+    digest = hashlib.sha256(b"".join([*sources, *(file.read_bytes() for file in _BUILT_IN)]))
     return int(digest.hexdigest()[:8], 16)
 
 
@@ -34,11 +40,21 @@ def kernel(function: Callable) -> Any:
 
 
 def inner_kernel(function: Callable) -> Any:
-    """Compile a function that only kernels call, and that allocates nothing.
+    """Compile a small function into each kernel that calls it. It must allocate nothing.
 
     Counting references to its array arguments would cost as much as its arithmetic.
     """
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def separate_kernel(function: Callable) -> Any:
+    """Like `inner_kernel`, for a larger function: it is compiled by itself, when first reached."""
+    return linked_late(inner_kernel(function)) if IS_ENABLED else function
+
+
+def allocating_kernel(function: Callable) -> Any:
+    """A `separate_kernel` that may make arrays."""
+    return linked_late(_compile(function, no_cpython_wrapper=True)) if IS_ENABLED else function
 
 
 def _compile(function: Callable, **options: bool) -> Any:
@@ -46,7 +62,9 @@ def _compile(function: Callable, **options: bool) -> Any:
         return function
     # Numba's cache watches a function's own file, but not those of the functions it calls.
     function.__qualname__ += f"_{source_version(Path(function.__code__.co_filename).parent)}"
-    compiled = numba.njit(function, error_model="numpy", fastmath=_FASTMATH, **options)
+    compiled = numba.njit(
+        function, error_model="numpy", fastmath=_FASTMATH, no_cfunc_wrapper=True, **options
+    )
     with suppress(RuntimeError):  # with no writable folder, each process compiles for itself
         compiled.enable_caching()
     return compiled
