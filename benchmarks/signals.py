@@ -67,6 +67,14 @@ def fifty_lines(seed=0, n_points=16_384):
     return _signal(n_points, 1e-4, lines, phase=0.7, sigma=1.0, seed=seed)
 
 
+def many_lines(count, seed=0):
+    """Lines like the fifty, with 200 points for each, in a sweep that grows with their number."""
+    rng, dwell = np.random.default_rng(count), 1 / (200 * count)
+    frequency = 90 * np.linspace(-count, count, count) + rng.uniform(-50, 50, count)
+    lines = zip(frequency, rng.uniform(3, 12, count), rng.uniform(2, 20, count), strict=True)
+    return _signal(200 * count, dwell, lines, phase=0.7, sigma=1.0, seed=seed)
+
+
 def _mixed(t):
     """A Gaussian envelope, a settling phase and a shoulder 2.5 Hz away."""
     shoulder = 0.8 + 0.2 * np.exp(2j * np.pi * 2.5 * t)

@@ -6,7 +6,8 @@ of particles. Compiling them would take longer than most fits do, so they are in
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,13 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Variable, vectorize_graph
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
-from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.random.type import RandomType
+
+from nmrmodels.inference.density.batches import over_particles
 
 _PERFORM_LOCK = threading.RLock()  # some Ops keep scratch space between calls
 
@@ -37,15 +39,19 @@ _SCALAR_FUNCTIONS: dict[type, Callable] = {
 
 
 class GraphFunction:
-    """`outputs` as a thread-safe function of `inputs`; random variables draw from `rng`."""
+    """`outputs` as a thread-safe function of `inputs`; random variables draw from `rng`.
+
+    The first `n_batched` inputs get a leading axis of particles, and so does all that they change.
+    """
 
     def __init__(
         self,
         inputs: Sequence[Variable],
         outputs: Sequence[Variable],
         rng: np.random.Generator | None = None,
+        n_batched: int = 0,
     ) -> None:
-        self._rng = rng
+        self._rng, self._batched = rng, set(range(n_batched))
         self._values: list[Any] = [None] * len(inputs)  # constants; None where computed
         self.steps: list[tuple[Apply, Callable, list[int], list[int]]] = []
         self._recorded: dict[Any, list[int]] = {}  # so that nothing is computed twice
@@ -58,8 +64,7 @@ class GraphFunction:
         cls, inputs: Sequence[Variable], outputs: Sequence[Variable], *unbatched: Variable
     ) -> "GraphFunction":
         """The same over a leading axis of particles, which constant outputs do not get."""
-        batches = {x: TensorType(x.type.dtype, (None, *x.type.shape))() for x in inputs}
-        return cls([*batches.values(), *unbatched], vectorize_graph(list(outputs), batches))
+        return cls([*inputs, *unbatched], outputs, n_batched=len(inputs))
 
     def __call__(self, *arguments: Any) -> list[Any]:
         values = self.all_values(*arguments)
@@ -93,14 +98,16 @@ class GraphFunction:
         return slots[variable]
 
     def _record(self, node: Apply, slots: dict[Variable, int]) -> list[int]:
-        sources, function = [self._slot(source, slots) for source in node.inputs], _function(node)
+        sources = [self._slot(source, slots) for source in node.inputs]
         known = [self._values[source] for source in sources]
         if not any(value is None or isinstance(value, np.random.Generator) for value in known):
-            return [self._store(value) for value in function(*known)]
+            return [self._store(value) for value in _function(node)(*known)]
         key = node.op, node.outputs[0].type, tuple(sources)
         if key not in self._recorded or isinstance(node.op, RNGConsumerOp):
-            self._recorded[key] = [self._store(None) for _ in node.outputs]
-            self.steps.append((node, function, sources, self._recorded[key]))
+            targets = self._recorded[key] = [self._store(None) for _ in node.outputs]
+            function, has_axis = _batch_function(node, [x in self._batched for x in sources])
+            self._batched.update(compress(targets, has_axis))
+            self.steps.append((node, function, sources, targets))
         return self._recorded[key]
 
     def _constant_branch(self, node: Apply, slots: dict[Variable, int]) -> Variable | None:
@@ -146,6 +153,27 @@ class _Nothing:
     """The constant None, as distinct from a value that is not known yet."""
 
 
+def _batch_function(node: Apply, has_axis: list[bool]) -> tuple[Callable, list[bool]]:
+    """`_function` where some inputs have an axis of particles; and which outputs then have it."""
+    is_elementwise = isinstance(node.op, Elemwise) and _ufunc(node.op.scalar_op, len(node.inputs))
+    if is_elementwise or not any(has_axis):
+        return _function(node), [any(has_axis)] * len(node.outputs)
+    if found := over_particles(node, has_axis):
+        return found
+    plain = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
+    batches = {
+        x: TensorType(x.type.dtype, (None, *getattr(x.type, "shape", ())))()
+        for x in compress(plain, has_axis)
+    }
+    outputs = vectorize_graph(node.clone_with_new_inputs(plain).outputs, batches)
+    grown = [_ndim(new) > _ndim(old) for new, old in zip(outputs, node.outputs, strict=True)]
+    return GraphFunction([batches.get(x, x) for x in plain], outputs), grown
+
+
+def _ndim(variable: Variable) -> int:
+    return getattr(variable.type, "ndim", 0)
+
+
 def _function(node: Apply) -> Callable[..., Sequence[Any]]:
     """A function from a node's inputs to its outputs."""
     op = node.op
@@ -155,8 +183,6 @@ def _function(node: Apply) -> Callable[..., Sequence[Any]]:
     if isinstance(op, DimShuffle) and list(op.shuffle) == list(range(op.input_ndim)):
         index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda x: (np.asarray(x)[index],)
-    if isinstance(op, Blockwise) and isinstance(op.core_op, Join | MakeVector):
-        return partial(_join_batches, node)
     if isinstance(op, Sum):
         dtype = node.outputs[0].dtype
         return lambda x: (np.asarray(np.add.reduce(x, op.axis, dtype)),)
@@ -175,19 +201,6 @@ def _function(node: Apply) -> Callable[..., Sequence[Any]]:
         return [cell[0] for cell in storage]
 
     return perform
-
-
-def _join_batches(node: Apply, *inputs: Any) -> tuple[Any]:
-    """Blockwise would loop over the particles."""
-    n_batch, core = node.op.batch_ndim(node), node.op.core_op
-    batch = np.broadcast_shapes(*(x.shape[:n_batch] for x in inputs))
-    parts = [np.broadcast_to(x, batch + x.shape[n_batch:]) for x in inputs]
-    joined = (
-        np.concatenate(parts, n_batch + core.axis)
-        if isinstance(core, Join)
-        else np.stack(parts, -1)
-    )
-    return (joined.astype(node.outputs[0].dtype, copy=False),)
 
 
 def _fresh(value: Any) -> Any:
