@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas, lapack
+
+from nmrmodels.core.triangles import gram, inverse_root, times_triangle
 
 _NEGLIGIBLE = 0.02  # a variance, over that of the noise
 
@@ -23,8 +24,7 @@ class Whitener:
         """For the covariance diag(sds²) + Σ function·functionᴴ."""
         functions, size = functions / sds, len(sds)
         if len(functions) > size / 3:
-            covariance = blas.zherk(1, functions.T, lower=1) + np.eye(size)
-            inverse = lapack.ztrtri(lapack.zpotrf(covariance, lower=1)[0], lower=1)[0]
+            inverse = inverse_root(gram(functions) + np.eye(size))
             return cls(sds, inverse, functions[:0], functions[:0])
         variances, vectors = np.linalg.eigh(functions.conj() @ functions.T)
         vectors, variances = vectors[:, variances > _NEGLIGIBLE], variances[variances > _NEGLIGIBLE]
@@ -41,14 +41,14 @@ class Whitener:
             return rows
         if self.triangle is None:
             return rows - (rows @ self.duals) @ self.basis
-        return blas.ztrmm(1, self.triangle, rows.T, lower=1, overwrite_b=1).T if len(rows) else rows
+        return times_triangle(rows, self.triangle)
 
     def solve(self, values: NDArray) -> NDArray:
         """The inverse covariance times `values`."""
         white = self(values[None])[0]
         if self.triangle is None:
             return (white - (white @ self.duals) @ self.basis) / self.sds
-        return white @ self.triangle.conj() / self.sds
+        return (self.triangle @ white.conj()).conj() / self.sds
 
     def log_determinant(self) -> float:
         """Of the covariance."""
@@ -63,4 +63,4 @@ class Whitener:
         if self.triangle is None:
             kept = 1 - np.linalg.norm(self.duals, axis=0)
             return (1 - (1 - kept**2) @ np.abs(self.basis) ** 2) / self.sds**2
-        return (np.linalg.norm(self.triangle, axis=0) / self.sds) ** 2
+        return (np.linalg.norm(self.triangle, axis=1) / self.sds) ** 2

@@ -14,9 +14,14 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
+from nmrmodels.core.threads import helped_by
 from nmrmodels.inference.overlapping import WhileAnyNeedsIt
 
 Seed = int | np.random.Generator | None
+
+# Once glibc has freed a block of this many bytes, it keeps smaller ones for reuse. Until then it
+# returns each temporary array to the system, and page faults take a quarter of a search's time.
+_LARGE_BLOCK = 31 * 2**20
 
 
 class Batch(NamedTuple):
@@ -84,11 +89,13 @@ class Chains:
         self._progress, self._stopped = progress_bar(progressbar), threading.Event()
 
     def __enter__(self) -> Self:
+        np.empty(_LARGE_BLOCK, np.uint8)
         with ExitStack() as stack:
             stack.enter_context(serial_blas)
             stack.enter_context(self._progress)
             self._pool = stack.enter_context(ThreadPoolExecutor(self._cores))
             stack.callback(self._stopped.set)
+            stack.enter_context(helped_by(self._pool if self._cores > 1 else None))
             self._task = self._progress.add_task("Searching", total=None)
             self._stack = stack.pop_all()
         return self

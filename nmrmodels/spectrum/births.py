@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.linalg import solve_triangular
 
+from nmrmodels.core.threads import spread
 from nmrmodels.spectrum.bins import Bins, to_samples
 from nmrmodels.spectrum.covariance import Block
 from nmrmodels.spectrum.equations import Columns, Equations, amplitude_sizes, scaled_factor
@@ -28,6 +29,7 @@ _FLANK_SHIFTS, _FLANK_DECAYS = (0.5, 1.3), (0.7, 1.5)  # in its own and in typic
 # The shares of a candidate's energy along the nearby lines and along a polynomial that count as
 # lost, and of the residual along those lines. The other segments hold these directions too.
 _LOST_TO_LINES, _LOST_TO_WINGS, _EXPLAINED = 0.98, 0.5, 0.9
+_AT_ONCE = 256  # candidates, whose bins then stay in the cache
 _FREE_MARGIN = 1.15  # of the gain, since a line that is off its place seems out of phase
 
 
@@ -103,10 +105,14 @@ def _peaks(fit: Fit, blocks: list[Block], count: int, rng: np.random.Generator) 
     decays = bins.width / 2 * _WIDTH_STEP ** np.arange(max(n_widths, 1))
     local = _LOCAL * max(block.segment.half_length for block in blocks)
     maps = list(_matched_filters(bins, blocks, columns.residual, decays, local))
-    for block, rows, index in zip(blocks, columns.local, columns.indices, strict=True):
-        if len(block.owners) > _BUSY and decays[0] < local:
-            rows = rows[-np.count_nonzero(index < 2 * len(fit)) - 1 :]
-            maps.append(_local_gains(bins, block, rows, decays[decays < local], rng))
+    narrow = decays[decays < local]
+    busy = [i for i, block in enumerate(blocks) if len(block.owners) > _BUSY and len(narrow)]
+
+    def in_segment(number: int, offsets: NDArray) -> tuple[NDArray, NDArray]:
+        rows = columns.local[number][-np.count_nonzero(columns.indices[number] < 2 * len(fit)) - 1 :]
+        return _local_gains(bins, blocks[number], rows, narrow, offsets)
+
+    maps += spread(in_segment, busy, rng.random((len(busy), len(narrow))))
     poles, gains = map(np.concatenate, zip(*maps, strict=True))
     is_top = (gains > np.roll(gains, 1)) & (gains >= np.roll(gains, -1)) & (gains > _LEAST_GAIN / 2)
     poles = poles[is_top][np.argsort(-gains[is_top])[: 8 * count]]
@@ -133,22 +139,20 @@ def _matched_filters(
 
 
 def _local_gains(
-    bins: Bins, block: Block, rows: NDArray, decays: NDArray, rng: np.random.Generator
+    bins: Bins, block: Block, rows: NDArray, decays: NDArray, offsets: NDArray
 ) -> tuple[NDArray, NDArray]:
     """With the segment's own covariance, and its lines nearly free."""
     low, high = block.segment.omega[[0, -1]]
     steps = np.maximum(_GRID * decays, np.pi / bins.duration)
-    grids = [np.arange(low + rng.random() * step, high, step) for step in steps]
+    grids = [np.arange(low + x * step, high, step) for x, step in zip(offsets, steps, strict=True)]
     poles = np.concatenate([1j * grid - decay for grid, decay in zip(grids, decays, strict=True)])
-    white = block.whiten(lorentzians(poles, block.segment.rotors, *bins.sampling))
     basis = np.linalg.qr(rows[:-1].T / np.linalg.norm(rows[:-1], axis=1)).Q
-    energy, along, smooth = (
-        np.einsum("ij,ij->i", x.view(float), x.view(float))
-        for x in map(
-            np.ascontiguousarray, (white, white @ basis.conj(), white @ block.smooth.conj())
-        )
-    )
-    left = energy - _LOST_TO_LINES * along - _LOST_TO_WINGS * smooth
-    left = np.maximum(left, (1 - _LOST_TO_LINES) * energy)
     residual = rows[-1] - _EXPLAINED * basis @ (rows[-1] @ basis.conj())
-    return poles, np.abs(white @ residual.conj()) ** 2 / left / 2
+    lost = [np.sqrt(_LOST_TO_LINES) * basis, np.sqrt(_LOST_TO_WINGS) * block.smooth]
+    directions, gains = np.column_stack([*lost, residual]).conj(), []
+    for own in np.array_split(poles, -(-len(poles) // _AT_ONCE)):
+        white = block.whiten(lorentzians(own, block.segment.rotors, *bins.sampling))
+        along, energy = np.abs(white @ directions) ** 2, np.vecdot(white, white).real
+        left = np.maximum(energy - along[:, :-1].sum(axis=1), (1 - _LOST_TO_LINES) * energy)
+        gains.append(along[:, -1] / left / 2)
+    return poles, np.concatenate(gains)

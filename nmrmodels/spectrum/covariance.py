@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.core.low_rank import Whitener
 from nmrmodels.core.shape_error import departed, differences
+from nmrmodels.core.threads import spread
 from nmrmodels.spectrum.bins import N_NODES, Segment
 from nmrmodels.spectrum.fit import Fit
 from nmrmodels.spectrum.lorentzians import lorentzians
@@ -32,6 +33,7 @@ _USUAL_JITTER, _LARGEST_JITTER = 0.002, 0.02  # more would hide satellites on a 
 _FOOT_SHARE, _FOOT_WIDTHS = 0.02, np.array([8, 24, 72])
 _SOLVENT_SLACK = 10.0  # times the largest ε and jitter, lest a solvent bend the envelope to itself
 _ERROR_OVER_JITTER = 2.5  # at least, for a solvent: jitter would hide that its shape is its own
+_LINES_AT_ONCE = 32  # on one thread
 _EDGE_FALL = 0.5  # from each order of an edge's polynomial to the next
 
 
@@ -85,16 +87,18 @@ def covariance(fit: Fit, noises: Noises) -> list[Block]:
         feet = lorentzians(pole - bins.width * _FOOT_WIDTHS, rotors, *bins.sampling)
         return abs(fit.amplitudes[line]) * np.vstack([*rows, _FOOT_SHARE * (feet - values[0])])
 
-    distant = np.zeros((len(bins.segments), N_NODES, N_NODES), complex)
-    for line, own in zip(lines.tolist(), is_near.T, strict=True):
-        values = functions(line, bins.node_rotors).reshape(-1, len(bins.segments), N_NODES)
-        values = values.transpose(1, 2, 0) * ~own[:, None, None]
-        distant += values @ values.conj().transpose(0, 2, 1)
+    def wings_of(chosen: NDArray) -> NDArray:
+        """Over (segment, node, node), the covariance that these lines give to distant segments."""
+        total = np.zeros((len(bins.segments), N_NODES, N_NODES), complex)
+        for line, own in zip(lines[chosen].tolist(), is_near.T[chosen], strict=True):
+            values = functions(line, bins.node_rotors).reshape(-1, len(bins.segments), N_NODES)
+            values = values.transpose(1, 2, 0) * ~own[:, None, None]
+            total += values @ values.conj().transpose(0, 2, 1)
+        return total
 
-    blocks = []
-    for segment, near, far, level, jitter in zip(
-        bins.segments, is_near, distant, *noises, strict=True
-    ):
+    def block_of(
+        segment: Segment, near: NDArray, far: NDArray, level: float, jitter: float
+    ) -> Block:
         variances, vectors = np.linalg.eigh(far)
         wings = (vectors * np.sqrt(np.abs(variances))).T @ segment.interpolation
         own = [functions(line, segment.rotors) for line in lines[near]]
@@ -111,20 +115,11 @@ def covariance(fit: Fit, noises: Noises) -> list[Block]:
         whiten = Whitener.of(stacked := np.vstack(rows), np.sqrt(level**2 + jitter**2 * powers))
         owners = np.repeat(lines[near], [len(x) - len(_FOOT_WIDTHS) for x in own])
         smooth, from_nodes = np.linalg.qr(whiten(segment.interpolation).T)
-        blocks.append(
-            Block(
-                segment,
-                level,
-                jitter,
-                powers,
-                whiten,
-                stacked[: len(owners)],
-                owners,
-                smooth,
-                from_nodes,
-            )
-        )
-    return blocks
+        components = stacked[: len(owners)]
+        return Block(segment, level, jitter, powers, whiten, components, owners, smooth, from_nodes)
+
+    groups = np.array_split(np.arange(len(lines)), 1 + len(lines) // _LINES_AT_ONCE)
+    return spread(block_of, bins.segments, is_near, np.sum(spread(wings_of, groups), axis=0), *noises)
 
 
 def learn_noises(fit: Fit, blocks: list[Block], residual: NDArray, with_levels: bool) -> Noises:

@@ -10,14 +10,18 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas, cho_factor, cho_solve, lapack
+from scipy.linalg import cho_factor, cho_solve, lapack
 
+from nmrmodels.core.threads import spread
+from nmrmodels.core.triangles import gram
+from nmrmodels.jit import kernel
 from nmrmodels.spectrum.bins import N_NODES, N_TRANSIENTS
 from nmrmodels.spectrum.covariance import Block
 from nmrmodels.spectrum.fit import Fit
 from nmrmodels.spectrum.lorentzians import enveloped
 
 NONE = np.zeros(0, complex)
+_SHARES = 2  # of the products, for threads. Each costs a matrix of its own
 _RIDGE = 1e-11  # relative; it stands in for the digits that the products lose
 _FAINTEST = 5.0  # σ: a weaker line's phase is as loose as that of one this strong
 _LOOSE = 0.3  # the precision, in widths and radians, of steps that neither data nor priors limit
@@ -52,14 +56,15 @@ class Columns:
         values, slopes, sums = lines(slice(None), bins.node_rotors)
         at_nodes = np.zeros((values.shape[1], size), complex)
         at_nodes[:, column], at_nodes[:, m : 2 * m] = values.T, slopes[:m].T
-        found = cls(at_nodes, [], [], bins.spectrum.copy())
-        for number, (block, is_near) in enumerate(zip(blocks, bins.is_near(poles), strict=True)):
+        left = bins.spectrum.copy()
+
+        def in_segment(number: int, block: Block, is_near: NDArray) -> tuple[NDArray, NDArray]:
             segment, nodes = block.segment, slice(number * N_NODES, (number + 1) * N_NODES)
             near, own = np.flatnonzero(is_near), np.flatnonzero(is_near[:m])
             values, slopes, terms = lines(near, segment.rotors)
             distant = sums[:, nodes] - lines(own, bins.node_rotors[:, nodes].copy())[2]
             terms += distant @ segment.interpolation
-            first, residual = bins.transients[:, segment.bins], found.residual[segment.bins]
+            first, residual = bins.transients[:, segment.bins], left[segment.bins]
             residual -= weights @ terms + fit.transients @ first
             rows = [bins.envelope_terms @ terms, first, values[len(own) :], values[: len(own)]]
             white = block.whiten(np.vstack([*rows, slopes[: len(own)], residual]))
@@ -70,17 +75,40 @@ class Columns:
             white -= smooth @ block.smooth.T
             at_nodes[nodes] = block.from_nodes @ at_nodes[nodes]
             at_nodes[nodes, index] = smooth.T
-            found.local.append(white)
-            found.indices.append(index)
-        return found
+            return white, index
+
+        found = spread(in_segment, range(len(blocks)), blocks, bins.is_near(poles))
+        return cls(at_nodes, [x[0] for x in found], [x[1] for x in found], left)
 
     def products(self) -> NDArray:
         """Of each with each; the first factor is the conjugate one."""
-        upper = blas.zherk(1, self.smooth.T, lower=1).T
-        matrix = upper + np.triu(upper, 1).conj().T
-        for index, white in zip(self.indices, self.local, strict=True):
-            matrix[np.ix_(index, index)] += white.conj() @ white.T
-        return matrix
+
+        def share(first: int) -> NDArray:
+            upper = gram(np.array_split(self.smooth, _SHARES)[first])
+            for index, white in list(zip(self.indices, self.local, strict=True))[first::_SHARES]:
+                _add_to_upper(upper, index, white.conj() @ white.T)
+            return upper
+
+        upper, *others = spread(share, range(_SHARES))
+        for other in others:
+            upper += other
+        _mirror(upper)
+        return upper
+
+
+@kernel
+def _add_to_upper(upper: NDArray, index: NDArray, block: NDArray) -> None:
+    for i, row in enumerate(index):
+        for j, column in enumerate(index):
+            if row <= column:
+                upper[row, column] += block[i, j]
+
+
+@kernel
+def _mirror(matrix: NDArray) -> None:
+    for row in range(len(matrix)):
+        for column in range(row):
+            matrix[row, column] = matrix[column, row].conjugate()
 
 
 @dataclass(frozen=True, eq=False)

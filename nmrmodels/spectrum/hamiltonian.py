@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas
 
+from nmrmodels.core.triangles import times_triangle
 from nmrmodels.spectrum.density import Density
 from nmrmodels.spectrum.gaussian import doubtful_lines, draw_existence
 from nmrmodels.spectrum.odds import log_odds, to_nothing
@@ -63,7 +63,7 @@ class Sampler:
 
     def __init__(self, density: Density, checkpoint: Callable[[], None]) -> None:
         self._density, self._checkpoint, equations = density, checkpoint, density.equations
-        self._roots = [np.asfortranarray(equations.root, x) for x in (np.float64, np.float32)]
+        self._roots = [np.ascontiguousarray(equations.root, x) for x in (np.float64, np.float32)]
         self._doubtful = doubtful_lines(equations)
         self._rows = equations.root[equations.of_lines[self._doubtful].ravel()]
         self._covariance = self._rows @ self._rows.T
@@ -150,16 +150,15 @@ class Sampler:
     def _state(self, position: NDArray, absences: Absences, is_rough: bool = False) -> State:
         """A rough gradient within a trajectory leaves the chain exact, since its ends are."""
         root = self._roots[is_rough]
-        multiply = blas.get_blas_funcs("trmm", [root])
 
         def weighted(values: NDArray) -> NDArray:
             return (absences.precision @ values[..., None])[..., 0]
 
         own = position @ self._rows.T
         conditioned = position - weighted(own - self._vanishing) @ self._rows
-        steps = multiply(1, root, conditioned.T).T.astype(float)
+        steps = times_triangle(conditioned, root, transposed=True).astype(float)
         energy, gradient = self._density(steps, absences.exists, is_rough)
-        gradient = multiply(1, root, gradient.T, trans_a=1).T.astype(float)
+        gradient = times_triangle(gradient, root).astype(float)
         gradient += weighted(own - gradient @ self._rows.T) @ self._rows
         energy += np.vecdot(own, weighted(own)) / 2 + absences.log_normaliser
         return State(position, steps, energy, gradient)
