@@ -11,6 +11,8 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
+from nmrmodels.jit import kernel
+
 _PREFIXES = {"float32": "s", "float64": "d", "complex128": "z"}
 
 
@@ -19,7 +21,8 @@ def gram(rows: NDArray) -> NDArray:
     rows = np.ascontiguousarray(rows, complex)
     (count, size), upper = rows.shape, np.zeros((rows.shape[1],) * 2, complex)
     if rows.size:
-        _call("blas", "zherk", "L", "N", size, count, np.ones(1), rows, size, np.zeros(1), upper, size)
+        one, zero = np.ones(1), np.zeros(1)
+        _call("blas", "zherk", "L", "N", size, count, one, rows, size, zero, upper, size)
     return upper
 
 
@@ -42,6 +45,23 @@ def inverse_root(upper: NDArray) -> NDArray:
     _call("lapack", "zpotrf", "L", size, root, size, failed)
     _call("lapack", "ztrtri", "L", "N", size, root, size, failed)
     return root
+
+
+@kernel
+def add_to_upper(upper: NDArray, index: NDArray, block: NDArray) -> None:
+    """Add a Hermitian block to these rows and columns."""
+    for i, row in enumerate(index):
+        for j, column in enumerate(index):
+            if row <= column:
+                upper[row, column] += block[i, j]
+
+
+@kernel
+def mirror(upper: NDArray) -> None:
+    """Complete a Hermitian matrix."""
+    for row in range(len(upper)):
+        for column in range(row):
+            upper[row, column] = upper[column, row].conjugate()
 
 
 def _call(library: str, name: str, *arguments: str | int | NDArray) -> None:

@@ -10,12 +10,11 @@ from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
 from nmrmodels.core.threads import helped_by
 from nmrmodels.inference.overlapping import WhileAnyNeedsIt
+from nmrmodels.inference.progress import compiling_shown, progress_bar
 
 Seed = int | np.random.Generator | None
 
@@ -59,13 +58,6 @@ def as_seed(random_seed: Seed) -> int:
     return int(np.random.default_rng(random_seed).integers(2**63))
 
 
-def progress_bar(shown: bool) -> Progress:
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    console = Console(stderr=True)
-    shown = shown and (console.is_terminal or console.is_jupyter)
-    return Progress(*columns, console=console, transient=True, disable=not shown)
-
-
 class Chains:
     """A context that holds a fit's sampling settings, random numbers, threads and progress."""
 
@@ -87,6 +79,7 @@ class Chains:
         self.rng, *self.rngs = np.random.default_rng(self.seed).spawn(1 + chains)
         self._cores = min(cores or available_cores(), chains)
         self._progress, self._stopped = progress_bar(progressbar), threading.Event()
+        self._is_shown = progressbar
 
     def __enter__(self) -> Self:
         np.empty(_LARGE_BLOCK, np.uint8)
@@ -97,6 +90,8 @@ class Chains:
             stack.callback(self._stopped.set)
             stack.enter_context(helped_by(self._pool if self._cores > 1 else None))
             self._task = self._progress.add_task("Searching", total=None)
+            if self._is_shown:
+                stack.enter_context(compiling_shown(self._progress))
             self._stack = stack.pop_all()
         return self
 

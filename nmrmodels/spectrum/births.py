@@ -109,7 +109,8 @@ def _peaks(fit: Fit, blocks: list[Block], count: int, rng: np.random.Generator) 
     busy = [i for i, block in enumerate(blocks) if len(block.owners) > _BUSY and len(narrow)]
 
     def in_segment(number: int, offsets: NDArray) -> tuple[NDArray, NDArray]:
-        rows = columns.local[number][-np.count_nonzero(columns.indices[number] < 2 * len(fit)) - 1 :]
+        n_own = np.count_nonzero(columns.indices[number] < 2 * len(fit))
+        rows = columns.local[number][-n_own - 1 :]
         return _local_gains(bins, blocks[number], rows, narrow, offsets)
 
     maps += spread(in_segment, busy, rng.random((len(busy), len(narrow))))

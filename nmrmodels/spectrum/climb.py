@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.spectrum.bins import N_TRANSIENTS
 from nmrmodels.spectrum.covariance import Block
-from nmrmodels.spectrum.equations import Columns, Equations, amplitude_sizes, solve
+from nmrmodels.spectrum.equations import Columns, DampedSteps, Equations, amplitude_sizes
 from nmrmodels.spectrum.fit import Fit
 
 _LONGEST_STEP = 0.7  # half-widths, over which a line's slope holds
@@ -32,10 +32,11 @@ def climb(fit: Fit, blocks: list[Block], steps: int) -> Equations:
     index = here.of_lines[:, 2:]
     for _ in range(steps):
         stiffness = here.precision[index[:, 0], index[:, 0]]
-        for _ in range(_RETRIES):
-            damped = here.precision.copy()
-            damped[index, index] += damping[:, None]
-            lengths = np.linalg.norm((step := solve(damped, here.pull))[index], axis=1)
+        damped = DampedSteps(here, index, damping[:, None])
+        for retry in range(_RETRIES):
+            if retry:
+                damped.raise_to(damping[:, None])
+            lengths = np.linalg.norm((step := damped.step())[index], axis=1)
             if lengths.max(initial=0) < _LONGEST_STEP:
                 break
             more = np.maximum(_RISE * damping, (_STIFFENING * stiffness + _LEAST_DAMPING) * lengths)

@@ -119,7 +119,8 @@ def covariance(fit: Fit, noises: Noises) -> list[Block]:
         return Block(segment, level, jitter, powers, whiten, components, owners, smooth, from_nodes)
 
     groups = np.array_split(np.arange(len(lines)), 1 + len(lines) // _LINES_AT_ONCE)
-    return spread(block_of, bins.segments, is_near, np.sum(spread(wings_of, groups), axis=0), *noises)
+    distant = np.sum(spread(wings_of, groups), axis=0)
+    return spread(block_of, bins.segments, is_near, distant, *noises)
 
 
 def learn_noises(fit: Fit, blocks: list[Block], residual: NDArray, with_levels: bool) -> Noises:

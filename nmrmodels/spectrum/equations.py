@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve, lapack
 
 from nmrmodels.core.threads import spread
-from nmrmodels.core.triangles import gram
-from nmrmodels.jit import kernel
+from nmrmodels.core.triangles import add_to_upper, gram, mirror
 from nmrmodels.spectrum.bins import N_NODES, N_TRANSIENTS
 from nmrmodels.spectrum.covariance import Block
 from nmrmodels.spectrum.fit import Fit
@@ -86,29 +85,14 @@ class Columns:
         def share(first: int) -> NDArray:
             upper = gram(np.array_split(self.smooth, _SHARES)[first])
             for index, white in list(zip(self.indices, self.local, strict=True))[first::_SHARES]:
-                _add_to_upper(upper, index, white.conj() @ white.T)
+                add_to_upper(upper, index, white.conj() @ white.T)
             return upper
 
         upper, *others = spread(share, range(_SHARES))
         for other in others:
             upper += other
-        _mirror(upper)
+        mirror(upper)
         return upper
-
-
-@kernel
-def _add_to_upper(upper: NDArray, index: NDArray, block: NDArray) -> None:
-    for i, row in enumerate(index):
-        for j, column in enumerate(index):
-            if row <= column:
-                upper[row, column] += block[i, j]
-
-
-@kernel
-def _mirror(matrix: NDArray) -> None:
-    for row in range(len(matrix)):
-        for column in range(row):
-            matrix[row, column] = matrix[column, row].conjugate()
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,15 +203,47 @@ def amplitude_sizes(fit: Fit) -> NDArray:
     return np.hypot(np.abs(fit.amplitudes), _FAINTEST / fit.bins.norms(fit.poles))
 
 
+class DampedSteps:
+    """Solutions with more and more added to the diagonal at `index`, which lies in the later part.
+
+    The factor's leading part then stays as it is, and that is seven eighths of the work.
+    """
+
+    def __init__(self, equations: Equations, index: NDArray, damping: NDArray) -> None:
+        damped = equations.precision.copy()
+        damped[index, index] += damping
+        self._pull, self._index, self._damping = equations.pull, index, damping
+        self._factor, self._scale = scaled_factor(damped)
+        self._start = index.min(initial=len(damped))
+
+    def step(self) -> NDArray:
+        return _solve_factored(self._factor, self._scale, self._pull)
+
+    def raise_to(self, damping: NDArray) -> None:
+        rest, places, start = self._rest.copy(), self._index - self._start, self._start
+        rest[places, places] += (damping - self._damping) * self._scale[self._index] ** 2
+        factor, scale = scaled_factor(rest)
+        self._factor[start:, start:] = factor / scale[:, None]
+
+    @cached_property
+    def _rest(self) -> NDArray:
+        lower = np.tril(self._factor[self._start :, self._start :])
+        return lower @ lower.T
+
+
 def solve(precision: NDArray, pull: NDArray) -> NDArray:
-    factor, scale = scaled_factor(precision)
+    return _solve_factored(*scaled_factor(precision), pull)
+
+
+def _solve_factored(factor: NDArray, scale: NDArray, pull: NDArray) -> NDArray:
     return (cho_solve((factor, True), (pull.T * scale).T, check_finite=False).T * scale).T
 
 
 def scaled_factor(precision: NDArray) -> tuple[NDArray, NDArray]:
     """The lower Cholesky factor of the matrix scaled to a unit diagonal, and that scale."""
     scale = 1 / np.sqrt(np.diag(precision))
-    scaled = precision * np.outer(scale, scale)
+    scaled = precision * scale
+    scaled *= scale[:, None]
     for ridge in _RIDGE * 100.0 ** np.arange(5):
         np.fill_diagonal(scaled, 1 + ridge)
         try:

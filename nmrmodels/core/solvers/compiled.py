@@ -1,7 +1,7 @@
 """The fast solver: Numba kernels, in closed form wherever the sums are geometric series."""
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,8 +18,10 @@ from nmrmodels.core.kernels.potential import log_likelihood
 from nmrmodels.core.solvers.base import Draws, LinearFit, Solver
 from nmrmodels.core.solvers.dense import DenseSolver
 from nmrmodels.core.solvers.templates import TemplateSolver
+from nmrmodels.core.threads import spread
 from nmrmodels.jit import IS_ENABLED
 
+_WORTH_SHARING = 10_000  # particles times terms squared, which take about half a millisecond
 _NUDGE = 1e-3  # widths; a slope is then right to this share, which is ample for a curvature
 
 
@@ -52,7 +54,10 @@ class CompiledSolver(Solver):
         return is_white and not (design.is_real or design.positive or design.chirp.size)
 
     def log_likelihood(self, shared: NDArray, terms: NDArray) -> NDArray:
-        return log_likelihood(self.design, shared, terms)
+        if len(terms) * terms.shape[1] ** 2 < _WORTH_SHARING:
+            return log_likelihood(self.design, shared, terms)
+        halves = np.array_split(shared, 2), np.array_split(terms, 2)
+        return np.concatenate(spread(partial(log_likelihood, self.design), *halves))
 
     def value_and_gradient(self, shared: NDArray, terms: NDArray) -> tuple[NDArray, ...]:
         if self.has_gradient:

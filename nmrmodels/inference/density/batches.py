@@ -23,8 +23,8 @@ def over_particles(node: Apply, has_axis: Sequence[bool]) -> tuple[Callable, lis
         return lambda x: (np.array(x.shape[1 + op.i], dtype),), [False]
     if isinstance(op, DimShuffle):
         order = [0, *(1 + axis for axis in (*op.shuffle, *op.drop))]
-        index = (slice(None), *(None if axis == "x" else slice(None) for axis in op.new_order))
-        index += (0,) * len(op.drop)
+        kept = (None if axis == "x" else slice(None) for axis in op.new_order)
+        index = (slice(None), *kept, *[0] * len(op.drop))
         return lambda x: (x.transpose(order)[index],), [True]
     if isinstance(op, Sum):
         axes = tuple(1 + x for x in (range(node.inputs[0].ndim) if op.axis is None else op.axis))

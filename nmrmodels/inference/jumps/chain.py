@@ -15,7 +15,10 @@ from nmrmodels.inference.jumps.sweep import run_sweeps
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.search.optimise import Mode
 
+FAINT = 150.0  # (amplitude/sd)² below which a line may die, and must be easy to bring back
+
 _SECONDS_BETWEEN_CHECKS = 0.1
+_COSTLY, _PASSES = 3e-4, 3  # the seconds of such a sweep, and its parts
 
 
 def sweep_cost(mode: Mode) -> float:
@@ -33,6 +36,12 @@ def sweep_cost(mode: Mode) -> float:
         nanoseconds += 0.3 * design.shape_rows.size + 0.2 * columns**2 * len(design.shape_sizes)
     nanoseconds += design.chirp.size * len(design.order_log_prior) / 4
     return 1e-9 * nanoseconds * (len(mode.point) + 2.2 * n_lines + 16)
+
+
+def passes_in_sweep(mode: Mode) -> int:
+    """With clear lines a sweep forgets its start, so a costly one can give several draws."""
+    is_clear = all(mode.significance(line) > FAINT for line in mode.present)
+    return _PASSES if is_clear and sweep_cost(mode) > _COSTLY else 1
 
 
 def _design_at(mode: Mode) -> Design:
@@ -72,6 +81,7 @@ class Chain:
             matches=np.zeros((2, len(guide.anchors)), np.int64),
             white=np.zeros(BLOCK),
             redrawn=np.zeros(len(state)),
+            passes=np.zeros(1, np.int64),
         )
         self.priors, self._rng, self._cost = priors, rng, sweep_cost(mode)
         self.states, self._trace = np.zeros((0, len(state))), np.zeros((0, 2))
@@ -106,7 +116,8 @@ class Chain:
             checkpoint()
             rows = slice(start, start + size)
             run_sweeps(self._walker, self.thinning, states[rows], trace[rows], self._rng)
-        self.redrawn = self._walker.redrawn / (n_records * self.thinning)
+        n_sweeps = n_records * self.thinning / self._walker.guide.n_passes
+        self.redrawn = self._walker.redrawn / n_sweeps
         self._walker.redrawn[:] = 0
         self.states, self._trace = np.vstack([self.states, states]), np.vstack([self._trace, trace])
 

@@ -9,14 +9,13 @@ from scipy.optimize import linear_sum_assignment
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.inference.jumps import sweep
-from nmrmodels.inference.jumps.chain import Chain
+from nmrmodels.inference.jumps.chain import FAINT, Chain, passes_in_sweep
 from nmrmodels.inference.jumps.state import BLOCK, MOST_TRADED, Guide, Priors, Side
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.inference.search.placement import DOUBTFUL
 from nmrmodels.results.tables import spread_evenly
 
-_FAINT = 150.0  # (amplitude/sd)² below which a line may die, and must be easy to bring back
 _MOVED = 2.0  # standard deviations
 _WELL_REDRAWN, _FEWEST_STEPS = 0.5, 0.05  # one such redraw does more than a step in each direction
 _HAUNTS = 40  # each costs a little at every birth and death
@@ -42,7 +41,7 @@ def make_guide(tables: Tables, mode: Mode, rivals: list[Mode], chains: list[Chai
     birthplaces += [
         view.birthplace(line) * [1, 1, 1.3, 1.3]
         for line in ranked
-        if mode.significance(line) < _FAINT
+        if mode.significance(line) < FAINT
     ]
 
     others = [_View(tables, rival) for rival in rivals if priors.width >= 0]
@@ -59,11 +58,12 @@ def make_guide(tables: Tables, mode: Mode, rivals: list[Mode], chains: list[Chai
     return Guide(
         birthplaces=np.array(birthplaces),
         anchors=anchors,
-        n_firm=sum(int(mode.significance(line) >= _FAINT) for line in ranked),
+        n_firm=sum(int(mode.significance(line) >= FAINT) for line in ranked),
         directions=np.ascontiguousarray((directions * view.slope)[:, ranking]),
         centre=view.state[ranking],
         pulls=np.ascontiguousarray(pulls[:, ranking]),
         repeats=_repeats(priors, len(ranked), n_gaussian, step_rates, len(trades)),
+        n_passes=passes_in_sweep(mode),
         step_rates=step_rates,
         finest=float(np.clip(mode.fit.energies.max(initial=1) ** -0.5, 1e-9, 0.1)),
         toggle_rate=min(1.0, (_CHEAP_SHAPES / max(n_shapes, 1)) ** 1.5),
@@ -81,8 +81,12 @@ def make_guide(tables: Tables, mode: Mode, rivals: list[Mode], chains: list[Chai
 
 def _haunts(lines: NDArray, anchors: NDArray) -> NDArray:
     """Birthplaces where lines that the mode lacks have lain. Deaths there become easy too."""
-    for anchor in anchors:
-        lines = lines[(np.abs(lines - anchor[:2]) > _MOVED * 2 * anchor[2:]).any(axis=1)]
+    lines = lines[np.argsort(lines[:, 0], kind="stable")]
+    is_new, reaches = np.ones(len(lines), bool), 2 * _MOVED * anchors[:, 2:]
+    for anchor, reach in zip(anchors, reaches, strict=True):
+        near = slice(*np.searchsorted(lines[:, 0], [anchor[0] - reach[0], anchor[0] + reach[0]]))
+        is_new[near] &= np.abs(lines[near, 1] - anchor[1]) > reach[1]
+    lines = lines[is_new]
     lines = lines[spread_evenly(len(lines), min(len(lines), _HAUNTS))]
     return np.column_stack([lines, np.exp(lines[:, 1]) / (8 * np.pi), np.full(len(lines), 0.3)])
 

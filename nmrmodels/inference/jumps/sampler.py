@@ -7,7 +7,7 @@ from arviz_stats.base import array_stats
 from numpy.typing import NDArray
 
 from nmrmodels.inference.chains import Chains
-from nmrmodels.inference.jumps.chain import Chain, sweep_cost
+from nmrmodels.inference.jumps.chain import Chain, passes_in_sweep, sweep_cost
 from nmrmodels.inference.jumps.guide import make_guide
 from nmrmodels.inference.jumps.tables import Tables
 from nmrmodels.inference.labels import match_lines
@@ -17,7 +17,7 @@ from nmrmodels.inference.search.solvent import solvent_modes
 from nmrmodels.results.checks import mixing
 from nmrmodels.results.tables import spread_evenly
 
-_WARM_UP = 100  # sweeps, which suffice from a mode
+_WARM_UP = 100  # passes, which suffice from a mode
 # The error of P(m) at 2000 draws: that aimed at while work is cheap, and that accepted after.
 _PROBABILITY_ERROR, _ROUGHER_ERROR = 0.025, 0.04
 _EFFECTIVE_SHARE = 0.21  # of the draws
@@ -80,7 +80,7 @@ class JumpSampler:
 
     def run(self) -> None:
         """Until P(m) and the best count's draws are precise, or more work would be in vain."""
-        cost, draws = sweep_cost(self.mode), self.chains.draws
+        cost, draws = sweep_cost(self.mode) / passes_in_sweep(self.mode), self.chains.draws
         most = int(np.clip(_MOST_WORK / cost, 1, 100) * draws)
         wanted, done = max(int(max(0.3, _LEAST_WORK / cost) * draws), _WARM_UP), 0
         while True:
@@ -148,14 +148,14 @@ class JumpSampler:
         _, ess = mixing(values.T.reshape(values.shape[1], chains.count, -1))
         return max(shortfall, _EFFECTIVE_SHARE * wanted / ess)
 
-    def _sweep(self, n_sweeps: int) -> None:
+    def _sweep(self, n_passes: int) -> None:
         """Long runs are thinned as they go, so that their records stay few."""
         first, room = self._walkers[0], 8 * self.chains.draws + 200
-        while len(first.counts) + n_sweeps / first.thinning > room:
+        while len(first.counts) + n_passes / first.thinning > room:
             for walker in self._walkers:
                 walker.keep(slice(None, None, 2))
                 walker.thinning *= 2
-        self._advance(ceil(n_sweeps / first.thinning), "Sampling")
+        self._advance(ceil(n_passes / first.thinning), "Sampling")
 
     def _advance(self, n_records: int, label: str) -> None:
         chains = self.chains

@@ -66,6 +66,7 @@ class Guide(NamedTuple):
     centre: NDArray  # the mode's parameters
     pulls: NDArray  # times a state less the centre, how far it lies along the leading directions
     repeats: NDArray  # how often a sweep makes each kind of move
+    n_passes: int  # among which those moves are shared out
     step_rates: NDArray  # how often in a sweep each direction is stepped along
     finest: float  # the smallest useful step, relative to a line's width
     toggle_rate: float  # how often in a sweep the shape error is switched
@@ -90,6 +91,7 @@ class Walker(NamedTuple):
     matches: NDArray
     white: NDArray
     redrawn: NDArray  # how many redraws of each block were accepted
+    passes: NDArray  # how many have been made
 
 
 @separate_kernel

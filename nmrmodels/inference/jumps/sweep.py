@@ -32,7 +32,10 @@ from nmrmodels.jit import inner_kernel, kernel, separate_kernel
 def run_sweeps(
     walker: Walker, thinning: int, states: NDArray, trace: NDArray, rng: np.random.Generator
 ) -> None:
-    """After every `thinning` sweeps, fill a row of `states`, and of `trace` with m and log p."""
+    """After every `thinning` passes, fill a row of `states`, and of `trace` with m and log p.
+
+    A pass is a sweep, or one of the guide's `n_passes` parts of one.
+    """
     _run_sweeps(walker, thinning, states, trace, rng)
 
 
@@ -41,11 +44,12 @@ def _run_sweeps(
     walker: Walker, thinning: int, states: NDArray, trace: NDArray, rng: np.random.Generator
 ) -> None:
     walker.log_posterior[0] = log_posterior(walker, walker.state, walker.n_lines[0])
-    repeats = walker.guide.repeats
+    repeats, n_passes = walker.guide.repeats, walker.guide.n_passes
     for row in range(len(states)):
         for _ in range(thinning):
+            walker.passes[0] += 1
             for kind in range(len(repeats)):
-                for index in range(repeats[kind]):
+                for index in range((walker.passes[0] + kind) % n_passes, repeats[kind], n_passes):
                     if decide(walker, _propose(walker, kind, index, rng), rng) and kind == REDRAW:
                         walker.redrawn[index] += 1
         for index in range(states.shape[1]):

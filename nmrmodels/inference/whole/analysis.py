@@ -25,8 +25,10 @@ from nmrmodels.spectrum.settled import Settled, Spectrum
 
 _WALKERS = 8  # in a chain. Those in a team share each pass through the matrices
 _LINES_FOR_A_TEAM = 150  # with fewer, threads would wait for the interpreter
-_THINNINGS = (1, 3, 8)  # of each run, for as long as the chains have not mixed
-_MOST_THINNED = 600  # lines times thinning, which takes some ten seconds
+# A run doubles while it is short of effective draws, or has not mixed, up to this many lines times
+# its first length. The larger takes some ten seconds.
+_WORK_FOR_DRAWS, _WORK_TO_MIX, _MOST_DOUBLINGS = 320, 800, 3
+_EFFECTIVE_SHARE = 0.2  # of the draws
 _FEW_EXACT = 64  # exact lines, up to which the sampler of all counts takes over
 
 
@@ -88,11 +90,17 @@ def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> x
     shares = np.array_split(range(n_walkers), np.clip(size // _LINES_FOR_A_TEAM, 1, chains.count))
     starts = list(zip(map(len, shares), chains.rngs, strict=False))
     teams = chains.map(lambda start: sampler.warmed_up(*start), starts, label)
-    for thinning in (x for x in _THINNINGS if x == 1 or x * size <= _MOST_THINNED):
-        runs = chains.map(partial(sampler.run, length=length, thinning=thinning), teams, label)
-        teams, *drawn = zip(*runs, strict=True)
-        walks = density.draws(*(np.concatenate(np.concatenate(x)) for x in drawn))
-        if not (mixed := Mixing.of(walks, n_walkers, density.fit.clusters)).is_unmixed.any():
+    drawn: list[NDArray] = []
+    for doublings in range(_MOST_DOUBLINGS + 1):
+        run = partial(sampler.run, length=length, thinning=2 ** max(doublings - 1, 0))
+        teams, *parts = zip(*chains.map(run, teams, label), strict=True)
+        new = [np.concatenate(x) for x in parts]
+        drawn = [np.hstack(x)[:, 1::2] for x in zip(drawn, new, strict=True)] if drawn else new
+        walks = density.draws(*map(np.concatenate, drawn))
+        mixed = Mixing.of(walks, n_walkers, density.fit.clusters)
+        is_short = mixed.worst["effective_draws"] < _EFFECTIVE_SHARE * chains.count * chains.draws
+        limit = _WORK_TO_MIX if mixed.is_unmixed.any() else _WORK_FOR_DRAWS * is_short
+        if size * 2 ** (doublings + 1) > limit:
             break
     kept = np.arange(n_walkers * length).reshape(chains.count, -1)[:, : chains.draws].ravel()
     draws = walks.take(kept)
