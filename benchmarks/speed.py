@@ -7,11 +7,20 @@ import argparse
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import package, peers, records, signals, start_up
 from benchmarks import solvent as beside_solvent
+
+BRAIN, GABA, STRYCHNINE = "amares-31p-brain", "bruker-gaba-1h", "bruker-strychnine"
+
+
+class Job(NamedTuple):
+    fid: str | int
+    repeats: int = 1
+    options: dict | None = None
 
 
 def brain():
@@ -19,18 +28,33 @@ def brain():
 
     pyAMARES uses one core, so the ratio is given for one as well as for the default.
     """
-    import nmrmodels as nm
+    return _beside_pyamares(default=Job(BRAIN, 5), one_core=Job(BRAIN, 5, {"cores": 1}))
 
-    real, imag = np.loadtxt(peers.BRAIN / "fid.txt").T
-    fid = nm.as_fid(real + 1j * imag, dwell=1e-4, dead_time=300e-6, mhz=120.0)
-    record = {"pyamares_seconds": peers.pyamares_seconds()}
-    for name, cores in (("default_cores", None), ("one_core", 1)):
-        results, timing = _repeat(5, nm.find_resonances, fid, cores=cores)
-        record[name] = timing | {
-            "pyamares_fits": timing["seconds"] / record["pyamares_seconds"],
-            "lines": [result["posterior"].sizes["line"] for result in results],
-        }
-    return record
+
+def fifty():
+    """Fifty lines: one core against two, and ten times the points or the draws."""
+    return _beside_pyamares(
+        default=Job("fifty", 3),
+        one_core=Job("fifty", 3, {"cores": 1}),
+        ten_times_the_points=Job("fifty, long"),
+        ten_times_the_draws=Job("fifty", 1, {"draws": 5000}),
+    )
+
+
+def many():
+    """300 lines in 60,000 points, against 30 in 6,000."""
+    return _beside_pyamares(thirty=Job(30, 3), default=Job(300), one_core=Job(300, 1, {"cores": 1}))
+
+
+def whole():
+    """Real ¹H spectra, also in quick mode."""
+    return _beside_pyamares(
+        gaba=Job(GABA, 5),
+        gaba_quick=Job(GABA, 5, {"quick": True}),
+        strychnine=Job(STRYCHNINE),
+        strychnine_quick=Job(STRYCHNINE, 1, {"quick": True}),
+        strychnine_one_core=Job(STRYCHNINE, 1, {"cores": 1}),
+    )
 
 
 def gaba():
@@ -85,23 +109,6 @@ def evidence():
     }
 
 
-def scale():
-    """Fifty lines: ten times the points, and one core against two."""
-    unit = peers.pyamares_seconds()
-    runs = {}
-    for name, n_points, cores in (("base", 16_384, 2), ("long", 163_840, 2), ("serial", 16_384, 1)):
-        # A process each, since peak memory never falls.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-            runs[name] = pool.submit(_fifty_lines, n_points, cores).result()
-    return runs | {
-        "pyamares_seconds": unit,
-        "pyamares_fits": runs["base"]["seconds"] / unit,
-        "long_over_base_time": runs["long"]["seconds"] / runs["base"]["seconds"],
-        "long_over_base_memory": runs["long"]["peak_gb"] / runs["base"]["peak_gb"],
-        "two_core_speed_up": runs["serial"]["seconds"] / runs["base"]["seconds"],
-    }
-
-
 def solvent():
     """Four little lines beside a misshapen solvent, on one core."""
     unit, record = peers.pyamares_seconds(), {}
@@ -117,19 +124,50 @@ def start():
     return {"find": start_up.cold_start(), "help": start_up.help_imports()}
 
 
-def _fifty_lines(n_points, cores):
+def fid_of(name):
+    """A sample's name, "fifty", "fifty, long", or a number of lines."""
+    if isinstance(name, int):
+        return package.as_fid(signals.many_lines(name))
+    if name.startswith("fifty"):
+        return package.as_fid(signals.fifty_lines(n_points=163_840 if "long" in name else 16_384))
+    from benchmarks.real_spectra import traces
+
+    return traces(name)[name]
+
+
+def _beside_pyamares(**jobs):
+    """Each job in a process of its own, since peak memory never falls, between two of the peer."""
+    units, runs = [peers.pyamares_seconds()], {}
+    for name, job in jobs.items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+            runs[name] = pool.submit(_run, job).result()
+    units.append(peers.pyamares_seconds())
+    for run in runs.values():
+        run["pyamares_fits"] = run["seconds"] / np.mean(units)
+    return runs | {"pyamares_seconds": units}
+
+
+def _run(job):
     import nmrmodels as nm
 
-    signal = signals.fifty_lines(n_points=n_points)
-    fid = package.as_fid(signal)
-    (result,), timing = _repeat(1, nm.find_resonances, fid, max_lines=60, cores=cores)
-    found = package.mean_lines(result)["frequency"]
-    return timing | {
-        "n_points": n_points,
-        "cores": cores,
-        "lines": len(found),
-        "true_lines_within_1_hz": np.sum(abs(signal.frequency[:, None] - found).min(axis=1) < 1),
+    # The largest jobs are warmed up by a smaller one that needs the same kernels.
+    smaller = {STRYCHNINE: GABA, 300: GABA, "fifty, long": "fifty"}.get(job.fid, job.fid)
+    package.timed(nm.find_resonances, fid_of(smaller), random_seed=0)
+    fid = fid_of(job.fid)
+    results, seconds, warned = zip(
+        *(
+            package.timed(nm.find_resonances, fid, random_seed=seed + 1, **job.options or {})
+            for seed in range(job.repeats)
+        ),
+        strict=True,
+    )
+    return {
+        "seconds": np.median(seconds),
+        "each": seconds,
         "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,  # KiB on Linux
+        "lines": [x["posterior"].sizes["line"] for x in results],
+        "effective_draws": [x["adequacy"].attrs.get("effective_draws") for x in results],
+        "warnings": sorted({message for messages in warned for message in messages}),
     }
 
 
@@ -147,14 +185,16 @@ def _repeat(repeats, fit, *args, **settings):
     }
 
 
-PARTS = {part.__name__: part for part in (brain, gaba, scale, solvent, start, evidence)}
+PARTS = {
+    part.__name__: part for part in (brain, fifty, many, whole, gaba, solvent, start, evidence)
+}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--part", nargs="+", choices=PARTS, default=list(PARTS))
     args = parser.parse_args()
-    parts = records.load("speed").get("parts", {})
+    parts = {k: v for k, v in records.load("speed").get("parts", {}).items() if k in PARTS}
     for name in args.part:
         parts[name] = PARTS[name]()
         print(name, parts[name], flush=True)
