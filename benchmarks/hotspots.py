@@ -1,4 +1,4 @@
-"""Where a fit's time goes on one core, and how near its inner loops are to the processor's limit."""
+"""Where a fit's time goes on one core, and how near its inner loops run to the limit."""
 
 import sys
 import threading

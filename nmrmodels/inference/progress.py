@@ -29,7 +29,7 @@ class _CompilerListener(event.Listener):
     def on_start(self, started: event.Event) -> None:
         self._depth += 1
         function = started.data["dispatcher"].py_func
-        if str(function.__module__).startswith("nmrmodels."):
+        if str(function.__module__).startswith("nmrmodels"):
             if self._progress.disable and not self._count:
                 self._progress.console.print(f"{_COMPILING}.")
             self._count += 1

@@ -165,7 +165,8 @@ def _batch_function(node: Apply, has_axis: list[bool]) -> tuple[Callable, list[b
         x: TensorType(x.type.dtype, (None, *getattr(x.type, "shape", ())))()
         for x in compress(plain, has_axis)
     }
-    outputs = vectorize_graph(node.clone_with_new_inputs(plain).outputs, batches)
+    alone = Apply(node.op, plain, [x.type() for x in node.outputs])
+    outputs = vectorize_graph(alone.outputs, batches)
     grown = [_ndim(new) > _ndim(old) for new, old in zip(outputs, node.outputs, strict=True)]
     return GraphFunction([batches.get(x, x) for x in plain], outputs), grown
 
