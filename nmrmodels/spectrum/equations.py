@@ -10,14 +10,17 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import blas, cho_factor, cho_solve, lapack
+from scipy.linalg import cho_factor, cho_solve, lapack
 
+from nmrmodels.core.threads import spread
+from nmrmodels.core.triangles import add_to_upper, gram, mirror
 from nmrmodels.spectrum.bins import N_NODES, N_TRANSIENTS
 from nmrmodels.spectrum.covariance import Block
 from nmrmodels.spectrum.fit import Fit
 from nmrmodels.spectrum.lorentzians import enveloped
 
 NONE = np.zeros(0, complex)
+_SHARES = 2  # of the products, for threads. Each costs a matrix of its own
 _RIDGE = 1e-11  # relative; it stands in for the digits that the products lose
 _FAINTEST = 5.0  # σ: a weaker line's phase is as loose as that of one this strong
 _LOOSE = 0.3  # the precision, in widths and radians, of steps that neither data nor priors limit
@@ -52,14 +55,15 @@ class Columns:
         values, slopes, sums = lines(slice(None), bins.node_rotors)
         at_nodes = np.zeros((values.shape[1], size), complex)
         at_nodes[:, column], at_nodes[:, m : 2 * m] = values.T, slopes[:m].T
-        found = cls(at_nodes, [], [], bins.spectrum.copy())
-        for number, (block, is_near) in enumerate(zip(blocks, bins.is_near(poles), strict=True)):
+        left = bins.spectrum.copy()
+
+        def in_segment(number: int, block: Block, is_near: NDArray) -> tuple[NDArray, NDArray]:
             segment, nodes = block.segment, slice(number * N_NODES, (number + 1) * N_NODES)
             near, own = np.flatnonzero(is_near), np.flatnonzero(is_near[:m])
             values, slopes, terms = lines(near, segment.rotors)
             distant = sums[:, nodes] - lines(own, bins.node_rotors[:, nodes].copy())[2]
             terms += distant @ segment.interpolation
-            first, residual = bins.transients[:, segment.bins], found.residual[segment.bins]
+            first, residual = bins.transients[:, segment.bins], left[segment.bins]
             residual -= weights @ terms + fit.transients @ first
             rows = [bins.envelope_terms @ terms, first, values[len(own) :], values[: len(own)]]
             white = block.whiten(np.vstack([*rows, slopes[: len(own)], residual]))
@@ -70,17 +74,25 @@ class Columns:
             white -= smooth @ block.smooth.T
             at_nodes[nodes] = block.from_nodes @ at_nodes[nodes]
             at_nodes[nodes, index] = smooth.T
-            found.local.append(white)
-            found.indices.append(index)
-        return found
+            return white, index
+
+        found = spread(in_segment, range(len(blocks)), blocks, bins.is_near(poles))
+        return cls(at_nodes, [x[0] for x in found], [x[1] for x in found], left)
 
     def products(self) -> NDArray:
         """Of each with each; the first factor is the conjugate one."""
-        upper = blas.zherk(1, self.smooth.T, lower=1).T
-        matrix = upper + np.triu(upper, 1).conj().T
-        for index, white in zip(self.indices, self.local, strict=True):
-            matrix[np.ix_(index, index)] += white.conj() @ white.T
-        return matrix
+
+        def share(first: int) -> NDArray:
+            upper = gram(np.array_split(self.smooth, _SHARES)[first])
+            for index, white in list(zip(self.indices, self.local, strict=True))[first::_SHARES]:
+                add_to_upper(upper, index, white.conj() @ white.T)
+            return upper
+
+        upper, *others = spread(share, range(_SHARES))
+        for other in others:
+            upper += other
+        mirror(upper)
+        return upper
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,15 +203,47 @@ def amplitude_sizes(fit: Fit) -> NDArray:
     return np.hypot(np.abs(fit.amplitudes), _FAINTEST / fit.bins.norms(fit.poles))
 
 
+class DampedSteps:
+    """Solutions with more and more added to the diagonal at `index`, which lies in the later part.
+
+    The factor's leading part then stays as it is, and that is seven eighths of the work.
+    """
+
+    def __init__(self, equations: Equations, index: NDArray, damping: NDArray) -> None:
+        damped = equations.precision.copy()
+        damped[index, index] += damping
+        self._pull, self._index, self._damping = equations.pull, index, damping
+        self._factor, self._scale = scaled_factor(damped)
+        self._start = index.min(initial=len(damped))
+
+    def step(self) -> NDArray:
+        return _solve_factored(self._factor, self._scale, self._pull)
+
+    def raise_to(self, damping: NDArray) -> None:
+        rest, places, start = self._rest.copy(), self._index - self._start, self._start
+        rest[places, places] += (damping - self._damping) * self._scale[self._index] ** 2
+        factor, scale = scaled_factor(rest)
+        self._factor[start:, start:] = factor / scale[:, None]
+
+    @cached_property
+    def _rest(self) -> NDArray:
+        lower = np.tril(self._factor[self._start :, self._start :])
+        return lower @ lower.T
+
+
 def solve(precision: NDArray, pull: NDArray) -> NDArray:
-    factor, scale = scaled_factor(precision)
+    return _solve_factored(*scaled_factor(precision), pull)
+
+
+def _solve_factored(factor: NDArray, scale: NDArray, pull: NDArray) -> NDArray:
     return (cho_solve((factor, True), (pull.T * scale).T, check_finite=False).T * scale).T
 
 
 def scaled_factor(precision: NDArray) -> tuple[NDArray, NDArray]:
     """The lower Cholesky factor of the matrix scaled to a unit diagonal, and that scale."""
     scale = 1 / np.sqrt(np.diag(precision))
-    scaled = precision * np.outer(scale, scale)
+    scaled = precision * scale
+    scaled *= scale[:, None]
     for ridge in _RIDGE * 100.0 ** np.arange(5):
         np.fill_diagonal(scaled, 1 + ridge)
         try:
