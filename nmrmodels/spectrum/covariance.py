@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from nmrmodels.core.low_rank import Whitener
 from nmrmodels.core.shape_error import departed, differences
@@ -33,7 +34,7 @@ _USUAL_JITTER, _LARGEST_JITTER = 0.002, 0.02  # more would hide satellites on a 
 _FOOT_SHARE, _FOOT_WIDTHS = 0.02, np.array([8, 24, 72])
 _SOLVENT_SLACK = 10.0  # times the largest ε and jitter, lest a solvent bend the envelope to itself
 _ERROR_OVER_JITTER = 2.5  # at least, for a solvent: jitter would hide that its shape is its own
-_LINES_AT_ONCE = 32  # on one thread
+_LINES_AT_ONCE = 4  # on one thread, so that their values stay in the cache
 _EDGE_FALL = 0.5  # from each order of an edge's polynomial to the next
 
 
@@ -66,59 +67,76 @@ class Block:
     from_nodes: NDArray
 
 
-def covariance(fit: Fit, noises: Noises) -> list[Block]:
-    bins, (sizes, _) = fit.bins, _components()
-    counts = np.count_nonzero(np.outer(fit.strengths * fit.errors, sizes) > _DETECTABLE, axis=1)
-    lines = np.flatnonzero(counts | (fit.strengths * _FOOT_SHARE * (fit.errors > 0) > _DETECTABLE))
-    is_near, departures = bins.is_near(fit.poles[lines]), departed(fit.poles, bins.duration)
-    # A departure narrower than a line that outlasts the record would grow.
-    departures = np.minimum(departures.real, fit.poles.real[:, None] / 4) + 1j * departures.imag
+class _Functions:
+    """The functions of shape error about each line, as weights on plain Lorentzians.
 
-    def functions(line: int, rotors: NDArray) -> NDArray:
-        """The line's components, and then its feet."""
-        error, count, pole = fit.errors[line], counts[line], fit.poles[line]
-        ceiling = _CEILING * max(error / LARGEST_ERROR, 1)
-        spreads = error / np.hypot(1, error * sizes[:count] / ceiling)
-        values = lorentzians(departures[line], rotors, *bins.sampling)
-        rows = [spreads[:, None] * _components()[1][:count] @ values]
-        if error > LARGEST_ERROR:  # an envelope of its own, lest it bend the shared one
-            own = lorentzians(pole + bins.envelope.poles, rotors, *bins.sampling)
-            rows.append((error - LARGEST_ERROR) * bins.envelope_terms @ own)
-        feet = lorentzians(pole - bins.width * _FOOT_WIDTHS, rotors, *bins.sampling)
-        return abs(fit.amplitudes[line]) * np.vstack([*rows, _FOOT_SHARE * (feet - values[0])])
+    They are its principal components, the terms of any envelope of its own, and then its feet.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        bins, (sizes, vectors), errors = fit.bins, _components(), fit.errors[:, None]
+        departures = departed(fit.poles, bins.duration)
+        # A departure narrower than a line that outlasts the record would grow.
+        decays = np.minimum(departures.real, fit.poles.real[:, None] / 4)
+        # A solvent gets an envelope of its own, lest it bend the shared one.
+        excess = np.maximum(errors - LARGEST_ERROR, 0)
+        own = bins.envelope.poles if excess.any() else np.zeros(0)
+        terms = bins.envelope_terms if excess.any() else np.zeros((0, 0))
+        offsets = np.append(own, -bins.width * _FOOT_WIDTHS)
+        self._poles = np.hstack([decays + 1j * departures.imag, fit.poles[:, None] + offsets])
+        self._sampling, n_feet = bins.sampling, len(_FOOT_WIDTHS)
+        self._weights = block_diag(vectors, terms, np.eye(n_feet)).astype(complex)
+        self._weights[-n_feet:, 0] = -1
+
+        ceilings = _CEILING * np.maximum(errors / LARGEST_ERROR, 1)
+        is_seen = fit.strengths[:, None] * errors * sizes > _DETECTABLE
+        spreads = is_seen * errors / np.hypot(1, errors * sizes / ceilings)
+        feet = np.full((len(fit), n_feet), _FOOT_SHARE)
+        scales = np.hstack([spreads, excess.repeat(len(terms), axis=1), feet])
+        self._scales = np.abs(fit.amplitudes)[:, None] * scales
+        has_feet = fit.strengths * _FOOT_SHARE * (fit.errors > 0) > _DETECTABLE
+        self.lines = np.flatnonzero(is_seen.any(axis=1) | has_feet)
+
+    def at(self, lines: NDArray, rotors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Over function: its values, its place in `lines`, and whether it is a foot."""
+        plain = lorentzians(self._poles[lines].ravel(), rotors, *self._sampling)
+        plain = plain.reshape(len(lines), self._poles.shape[1], rotors.shape[1])
+        scales = self._scales[lines]
+        used = np.flatnonzero(scales.any(axis=0))
+        values = (scales[:, used, None] * self._weights[used]) @ plain
+        places, kinds = np.nonzero(scales[:, used])
+        return values[places, kinds], places, used[kinds] >= scales.shape[1] - len(_FOOT_WIDTHS)
+
+
+def covariance(fit: Fit, noises: Noises) -> list[Block]:
+    bins, functions = fit.bins, _Functions(fit)
+    lines = functions.lines
+    is_near = bins.is_near(fit.poles[lines])
 
     def wings_of(chosen: NDArray) -> NDArray:
         """Over (segment, node, node), the covariance that these lines give to distant segments."""
-        total = np.zeros((len(bins.segments), N_NODES, N_NODES), complex)
-        for line, own in zip(lines[chosen].tolist(), is_near.T[chosen], strict=True):
-            values = functions(line, bins.node_rotors).reshape(-1, len(bins.segments), N_NODES)
-            values = values.transpose(1, 2, 0) * ~own[:, None, None]
-            total += values @ values.conj().transpose(0, 2, 1)
-        return total
+        values, places, _ = functions.at(lines[chosen], bins.node_rotors)
+        values = values.reshape(-1, len(bins.segments), N_NODES).transpose(1, 2, 0)
+        values = values * ~is_near[:, None, chosen[places]]
+        return values @ values.conj().mT
 
     def block_of(
         segment: Segment, near: NDArray, far: NDArray, level: float, jitter: float
     ) -> Block:
         variances, vectors = np.linalg.eigh(far)
-        wings = (vectors * np.sqrt(np.abs(variances))).T @ segment.interpolation
-        own = [functions(line, segment.rotors) for line in lines[near]]
-        rows = (
-            [x[: -len(_FOOT_WIDTHS)] for x in own]
-            + [x[-len(_FOOT_WIDTHS) :] for x in own]
-            + [wings]
-        )
+        own, places, is_foot = functions.at(lines[near], segment.rotors)
+        rows = [own, (vectors * np.sqrt(np.abs(variances))).T @ segment.interpolation]
         if segment.is_edge:
             size = np.abs(bins.spectrum[segment.bins]).mean() * _EDGE_FALL ** np.arange(N_NODES)
             rows.append(size[:, None] * segment.polynomials)
         shapes = lorentzians(fit.poles[lines[near]], segment.rotors, *bins.sampling)
         powers = np.abs(fit.amplitudes[lines[near]]) ** 2 @ np.abs(shapes) ** 2
-        whiten = Whitener.of(stacked := np.vstack(rows), np.sqrt(level**2 + jitter**2 * powers))
-        owners = np.repeat(lines[near], [len(x) - len(_FOOT_WIDTHS) for x in own])
+        whiten = Whitener.of(np.vstack(rows), np.sqrt(level**2 + jitter**2 * powers))
         smooth, from_nodes = np.linalg.qr(whiten(segment.interpolation).T)
-        components = stacked[: len(owners)]
+        components, owners = own[~is_foot], lines[near][places[~is_foot]]
         return Block(segment, level, jitter, powers, whiten, components, owners, smooth, from_nodes)
 
-    groups = np.array_split(np.arange(len(lines)), 1 + len(lines) // _LINES_AT_ONCE)
+    groups = np.array_split(np.argsort(fit.strengths[lines]), 1 + len(lines) // _LINES_AT_ONCE)
     distant = np.sum(spread(wings_of, groups), axis=0)
     return spread(block_of, bins.segments, is_near, distant, *noises)
 

@@ -162,7 +162,7 @@ class Equations:
     def root(self) -> NDArray:
         """The upper triangle whose product with its transpose is the covariance."""
         factor, scale = scaled_factor(self.precision)
-        return np.tril(lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]).T * scale[:, None]
+        return np.triu(lapack.dtrtri(factor, lower=1, overwrite_c=1)[0].T) * scale[:, None]
 
     def covariance(self, index: NDArray) -> NDArray:
         """Of the unknowns along the last axis of `index`."""
