@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.graph import GraphFunction
-from nmrmodels.inference.density.model import without_initial_values
+from nmrmodels.inference.density.rewriting import without_initial_values
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.laplace import best_mode
 from nmrmodels.inference.metabolites.analysis import about_mode, has_templates

@@ -10,14 +10,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import Chain, Ordered, log
-from pymc.model.transform.conditioning import change_value_transforms
-from pytensor.graph import Apply, graph_replace
+from pytensor.graph import Apply
 from pytensor.graph.traversal import ancestors
 
-from nmrmodels.core.op import MarginalLikelihood
 from nmrmodels.core.solvers.base import Solver
 from nmrmodels.inference.density.graph import GraphFunction
+from nmrmodels.inference.density.rewriting import (
+    marginal_nodes,
+    with_marginals,
+    without_ordered_transforms,
+)
 from nmrmodels.inference.density.tracing import PRIME, trace
 from nmrmodels.potential import Marginal
 
@@ -79,7 +81,7 @@ class ModelFunction:
     """
 
     def __init__(self, model: pm.Model) -> None:
-        model, ascending = _without_ordered_transforms(model)
+        model, ascending = without_ordered_transforms(model)
         self.model = model
         per_line = [rv for rv in model.free_RVs if self._dims(rv) == ("line",)]
         self.variables = [rv for rv in model.free_RVs if rv not in per_line] + per_line
@@ -103,13 +105,13 @@ class ModelFunction:
         others = [*model.observed_RVs, *model.potentials]
         terms = model.logp([*self.variables, *others], sum=False) if others else []
         self._priors, terms = terms[: len(self.variables)], terms[len(self.variables) :]
-        nodes = _marginal_nodes(terms)
-        if not nodes or _marginal_nodes(self._priors):
+        nodes = marginal_nodes(terms)
+        if not nodes or marginal_nodes(self._priors):
             raise ValueError(
                 "this needs a model with an nm.marginal(...) Potential; pm.sample takes any model"
             )
         total = pt.add(*(term.sum() for term in terms))
-        self._extra = _with_marginals(total, nodes, [pt.zeros(1)] * len(nodes))
+        self._extra = with_marginals(total, nodes, [pt.zeros(1)] * len(nodes))
         self._arguments = [
             pt.concatenate([own[0].inputs[i].squeeze(0) for own in nodes]) for i in range(2)
         ]
@@ -251,7 +253,7 @@ class ModelFunction:
     def _parts(self, nodes: list[list[Apply]], total: Any) -> tuple[Part, ...]:
         """The marginals, once the graph shows that each enters `total` with a constant factor."""
         given, count = pt.dvector(), len(nodes)
-        total = _with_marginals(total, nodes, [given[i : i + 1] for i in range(count)])
+        total = with_marginals(total, nodes, [given[i : i + 1] for i in range(count)])
         sizes = [own[0].inputs[1].shape[1] for own in nodes[:-1]]
         graph = GraphFunction([*self.values, *self._length, given], [total, *sizes])
         steps, rng = np.eye(1 + count, count, -1, int), np.random.default_rng(0)
@@ -351,44 +353,6 @@ class ModelFunction:
                     f"{rv.name!r} needs a proper prior that can be drawn from"
                 ) from None
         return draws
-
-
-def _without_ordered_transforms(model: pm.Model) -> tuple[pm.Model, dict[str, bool]]:
-    """The model with the rest of each such transform, and whether each such variable ascends."""
-    changes, ascending = {}, {}
-    for rv in model.free_RVs:
-        transform = model.rvs_to_transforms[rv]
-        *rest, last = getattr(transform, "transform_list", [transform])
-        if isinstance(last, Ordered):
-            rest += [log] * last.positive
-            changes[rv] = Chain(rest) if len(rest) > 1 else next(iter(rest), None)
-            ascending[rv.name] = last.ascending
-    if not changes:
-        return model, ascending
-    return change_value_transforms(without_initial_values(model), changes), ascending
-
-
-def without_initial_values(model: pm.Model) -> pm.Model:
-    """A view of the model that PyMC can copy, which it cannot with initial values."""
-    bare = object.__new__(type(model))
-    vars(bare).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.free_RVs))
-    return bare
-
-
-def _marginal_nodes(outputs: Sequence) -> list[list[Apply]]:
-    """The nodes of each marginal; a copied graph may hold one several times."""
-    found: dict[Marginal, list[Apply]] = {}
-    for variable in (x for output in outputs for x in ancestors([output])):
-        if isinstance(op := getattr(variable.owner, "op", None), MarginalLikelihood):
-            found.setdefault(op.source, []).append(variable.owner)
-    return list(found.values())
-
-
-def _with_marginals(output: Any, nodes: list[list[Apply]], values: list) -> Any:
-    pairs = zip(nodes, values, strict=True)
-    return graph_replace(
-        output, {node.out: pt.as_tensor(x) for own, x in pairs for node in own}, strict=False
-    )
 
 
 def _draw(

@@ -24,7 +24,7 @@ _FIRM = 5.0  # standard deviations, within which a line is one of the mode's
 
 
 # A move fills the trial, and returns its number of lines and the log ratio of the proposal
-# densities, with any Jacobian. Moves never evaluate: each would be compiled with all the kernels.
+# densities, with any Jacobian.
 Proposal = tuple[int, float]
 NO_MOVE = (0, -np.inf)
 
