@@ -7,6 +7,7 @@ import argparse
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,13 +63,14 @@ def gaba():
     import nmrmodels as nm
 
     fid, unit = nm.read(records.SHARED / "data" / "bruker-gaba-1h"), peers.pyamares_seconds()
-    results, timing = _repeat(3, nm.find_resonances, fid, region=(2.1, 2.5), unit="ppm")
+    fit = partial(nm.find_resonances, fid, region=(2.1, 2.5), unit="ppm")
+    package.timed(fit, random_seed=0)
+    results, timing = _repeat(3, fit)
     tables = [nm.summary(result) for result in results]
     main = [x["frequency"][x["amplitude"].abs() > 0.02 * x["amplitude"].sum()] for x in tables]
     return timing | {
         "pyamares_seconds": unit,
         "pyamares_fits": timing["seconds"] / unit,
-        "lines": [len(table) for table in tables],
         "spacings_of_lines_above_2_percent": [np.diff(x) for x in main],
     }
 
@@ -97,6 +99,7 @@ def evidence():
 
     signal = signals.three_lines()
     model = nm.lines_model(package.as_fid(signal), 3, phase="independent")
+    package.timed(nm.sample, model, random_seed=0)
     results, timing = _repeat(10, nm.sample, model, cores=1)
     values = [float(r["sample_stats"]["log_marginal_likelihood"].mean()) for r in results]
     log_likelihood = sampler_likelihood(model)
@@ -124,15 +127,19 @@ def start():
     return {"find": start_up.cold_start(), "help": start_up.help_imports()}
 
 
-def fid_of(name):
-    """A sample's name, "fifty", "fifty, long", or a number of lines."""
+def signal_of(name):
+    """For "fifty", "fifty, long" or a number of lines. A real sample has none."""
     if isinstance(name, int):
-        return package.as_fid(signals.many_lines(name))
+        return signals.many_lines(name)
     if name.startswith("fifty"):
-        return package.as_fid(signals.fifty_lines(n_points=163_840 if "long" in name else 16_384))
+        return signals.fifty_lines(n_points=163_840 if "long" in name else 16_384)
+    return None
+
+
+def fid_of(name):
     from benchmarks.real_spectra import traces
 
-    return traces(name)[name]
+    return package.as_fid(signal) if (signal := signal_of(name)) else traces(name)[name]
 
 
 def _beside_pyamares(**jobs):
@@ -153,34 +160,24 @@ def _run(job):
     # The largest jobs are warmed up by a smaller one that needs the same kernels.
     smaller = {STRYCHNINE: GABA, 300: GABA, "fifty, long": "fifty"}.get(job.fid, job.fid)
     package.timed(nm.find_resonances, fid_of(smaller), random_seed=0)
-    fid = fid_of(job.fid)
-    results, seconds, warned = zip(
-        *(
-            package.timed(nm.find_resonances, fid, random_seed=seed + 1, **job.options or {})
-            for seed in range(job.repeats)
-        ),
-        strict=True,
-    )
-    return {
-        "seconds": np.median(seconds),
-        "each": seconds,
-        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,  # KiB on Linux
-        "lines": [x["posterior"].sizes["line"] for x in results],
-        "effective_draws": [x["adequacy"].attrs.get("effective_draws") for x in results],
-        "warnings": sorted({message for messages in warned for message in messages}),
-    }
+    results, timing = _repeat(job.repeats, nm.find_resonances, fid_of(job.fid), **job.options or {})
+    timing["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # from KiB
+    if signal := signal_of(job.fid):
+        found = [package.mean_lines(result)["frequency"] for result in results]
+        gaps = [np.abs(signal.frequency[:, None] - x).min(axis=1).max() for x in found]
+        timing["largest_frequency_error"] = max(gaps)
+    return timing
 
 
 def _repeat(repeats, fit, *args, **settings):
-    """Results and the median time of several seeds, after one run to warm up."""
-    first, *runs = (
-        package.timed(fit, *args, random_seed=seed, **settings) for seed in range(repeats + 1)
-    )
+    """Results and the median time of several seeds. Warm up first."""
+    runs = (package.timed(fit, *args, random_seed=x + 1, **settings) for x in range(repeats))
     results, seconds, warned = zip(*runs, strict=True)
     return results, {
         "seconds": np.median(seconds),
-        "first_call_seconds": first[1],
-        "effective_draws": min(map(package.effective_draws, results)),
+        "each": seconds,
+        "lines": [x["posterior"].sizes["line"] for x in results],
+        "effective_draws": [x["adequacy"].attrs.get("effective_draws") for x in results],
         "warnings": sorted({message for messages in warned for message in messages}),
     }
 
