@@ -4,13 +4,17 @@ import argparse
 import resource
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import nmrmodels as nm
 from benchmarks import package, peers, records
+from nmrmodels.fid import sweep
+from nmrmodels.results.layout import observed
 
 # Windows in ppm. Areas are given over that of the last, if there are several.
 STRYCHNINE = [(5.7, 6.1), (3.55, 4.5), (3.0, 3.42), (2.55, 2.98), (2.22, 2.52), (1.75, 2.1)]
@@ -94,6 +98,23 @@ def study(name, fid, unit, seed):
     return result, run
 
 
+def disagreement(first, second):
+    """Of two seeds' areas, in windows that end in gaps of 20 Hz and five linewidths.
+
+    Windows with under 2% of the third largest area are left out.
+    """
+    lines = pd.concat(map(nm.summary, (first, second))).sort_values("frequency")
+    lines = lines[lines.get("probability", 1 + 0 * lines["decay"]) > 0.5]
+    places, (low, high) = lines["frequency"].values, sweep(observed(first))
+    is_gap = np.diff(places) > max(20, 5 * lines["linewidth"].median())
+    edges = [low, *((places[1:] + places[:-1]) / 2)[is_gap], high]
+    areas = [[nm.integrate(x, window) for window in pairwise(edges)] for x in (first, second)]
+    means, sds = np.mean(areas, axis=(2, 3)), np.std(areas, axis=(2, 3))
+    sizes = np.abs(means).mean(axis=0)
+    scores = np.ptp(means, axis=0) / np.hypot(*sds)
+    return scores[sizes > 0.02 * np.sort(sizes)[-3:].min()]
+
+
 def gigabytes(name):
     """The peak memory of a process that fits this sample alone."""
     package.timed(nm.find_resonances, traces(name)[name], random_seed=0)
@@ -111,13 +132,11 @@ def main():
     unit = peers.pyamares_seconds()
     for name in arguments.sample:
         for title, fid in traces(name).items():
-            results[title] = []
-            for seed in range(2 if name in AREAS else 1):
-                result, run = study(name, fid, unit, seed)
-                results[title].append(run)
-                print(title, run, flush=True)
+            fits, runs = zip(*(study(name, fid, unit, seed) for seed in range(2)), strict=True)
+            results[title] = [*runs, {"seeds_differ_by_sd": disagreement(*fits)}]
+            print(title, results[title], flush=True)
             if arguments.save:
-                result.to_netcdf(arguments.save / f"{title.replace('/', '-')}.nc")
+                fits[0].to_netcdf(arguments.save / f"{title.replace('/', '-')}.nc")
     if (name := "bruker-strychnine") in arguments.sample:
         with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
             results["strychnine_gigabytes"] = pool.submit(gigabytes, name).result()

@@ -21,6 +21,7 @@ Seed = int | np.random.Generator | None
 # Once glibc has freed a block of this many bytes, it keeps smaller ones for reuse. Until then it
 # returns each temporary array to the system, and page faults take a quarter of a search's time.
 _LARGE_BLOCK = 31 * 2**20
+_EFFECTIVE_SHARE = 0.21  # of the draws: over 400 by default
 
 
 class Batch(NamedTuple):
@@ -80,6 +81,11 @@ class Chains:
         self._cores = min(cores or available_cores(), chains)
         self._progress, self._stopped = progress_bar(progressbar), threading.Event()
         self._is_shown = progressbar
+
+    @property
+    def effective_draws(self) -> float:
+        """How many a sampler aims at, for each quantity that users read."""
+        return _EFFECTIVE_SHARE * self.count * self.draws
 
     def __enter__(self) -> Self:
         np.empty(_LARGE_BLOCK, np.uint8)

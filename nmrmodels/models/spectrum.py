@@ -94,7 +94,8 @@ def spectrum_model(
     spectrum, rng = Spectrum.of(fid, beliefs_of(priors, fid)), np.random.default_rng(random_seed)
     if not len(spectrum.peaks):
         raise ValueError("no peak stands out of the noise; find_resonances looks for faint lines")
-    return model_of(spectrum.settle(max_lines, np.inf, rng, lambda _: None), priors)
+    unhurried = np.inf, rng, lambda _: None
+    return model_of(spectrum.settle(max_lines, *unhurried).challenged(*unhurried), priors)
 
 
 def check_max_lines(max_lines: Any, most: int) -> None:

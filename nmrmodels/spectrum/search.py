@@ -63,8 +63,8 @@ class Found:
         return excess < 4 * (self.n_components + len(fit.envelope))
 
 
-def first_lines(time: NDArray, values: NDArray, beliefs: Beliefs, width: float) -> Fit:
-    empty = Fit.empty(Bins.of(time, values, width), _PHASE_ERROR, _SHAPE_ERROR)
+def first_lines(bins: Bins, beliefs: Beliefs) -> Fit:
+    empty = Fit.empty(bins, _PHASE_ERROR, _SHAPE_ERROR)
     return phased(with_peaks(replace(empty, beliefs=beliefs)))
 
 
@@ -83,7 +83,10 @@ def search(
     beliefs, fit = fit.beliefs, fit.take(np.argsort(-fit.strengths)[:max_lines])
     fit = fit.believing(envelope_sd=min(_STIFF, beliefs.envelope_sd))
     fit = replace(fit, errors=fit.errors + LARGEST_ERROR / 2)
-    fit = phased(climb(fit, covariance(fit, noises), 5).fit)
+    # A broad line makes no first peak. Were it still missing, the others would move to make it up.
+    blocks = covariance(fit, noises)
+    fit = births(climb(fit, blocks, 0).fit, blocks, NONE, max_lines - len(fit), rng)
+    fit = phased(climb(fit, blocks, 5).fit)
     fit = replace(fit, errors=np.where(fit.is_solvent, _SOLVENT_ERROR, fit.shape_error))
     guessed = fit.bins.width
     for number in range(_MOST_ROUNDS):

@@ -1,8 +1,8 @@
 """From an FID to the lines, noise and shape error that a search settles for it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from time import monotonic
 
 import numpy as np
@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from nmrmodels.core.noise import Noise
 from nmrmodels.core.recognition import guess_noise
 from nmrmodels.fid import is_evenly_spaced
+from nmrmodels.spectrum.bins import Bins
 from nmrmodels.spectrum.candidates import Candidates
 from nmrmodels.spectrum.fit import Beliefs, Fit
-from nmrmodels.spectrum.search import first_lines, search
+from nmrmodels.spectrum.rivals import best_of_several
+from nmrmodels.spectrum.search import Found, first_lines, search
 from nmrmodels.spectrum.start import noise_level, peak_width
 
 MOST_LINES = 1500  # the equations' memory grows with the square of this
@@ -60,7 +62,10 @@ class Spectrum:
 
     @cached_property
     def peaks(self) -> Fit:
-        return first_lines(self.time, self.values, self.beliefs, peak_width(self.time, self.values))
+        return self._first_lines(peak_width(self.time, self.values))
+
+    def _first_lines(self, width: float) -> Fit:
+        return first_lines(Bins.of(self.time, self.values, width), self.beliefs)
 
     def is_ordinary(self) -> bool:
         attrs, (low, high) = self.fid.attrs, _PROTON_CARRIERS
@@ -76,12 +81,7 @@ class Spectrum:
         rng: np.random.Generator,
         report: Callable[[str], None],
     ) -> "Settled":
-        def goes_on(fit: Fit) -> bool:
-            report(f"Searching: {len(fit)} lines")
-            return monotonic() < deadline
-
-        restart = partial(first_lines, self.time, self.values, self.beliefs)
-        found = search(self.peaks, restart, max_lines, rng, goes_on)
+        found = search(self.peaks, self._first_lines, max_lines, rng, _until(deadline, report))
         return Settled(self, Candidates(found), max_lines, monotonic() > deadline)
 
 
@@ -91,6 +91,23 @@ class Settled:
     candidates: Candidates
     max_lines: int
     timed_out: bool
+    disputed: NDArray = field(default_factory=lambda: np.zeros(0, complex))  # poles
+
+    def challenged(
+        self, deadline: float, rng: np.random.Generator, report: Callable[[str], None]
+    ) -> "Settled":
+        """The best of this and any further searches."""
+        fit = self.candidates.fit
+
+        def again() -> Found | None:
+            start = first_lines(fit.bins, self.spectrum.beliefs)
+            found = search(start, None, self.max_lines, rng, _until(deadline, report))
+            return found if monotonic() < deadline else None
+
+        if not len(fit):
+            return self
+        found, disputed = best_of_several(self.candidates.found, again)
+        return replace(self, candidates=Candidates(found), disputed=disputed)
 
     @property
     def log_jacobian(self) -> float:
@@ -107,3 +124,11 @@ class Settled:
             ("shape_error", f"= {fit.shape_error:.3g} for a typical line"),
             ("sigma", f"= {self.spectrum.unit:.4g} in a typical segment"),
         ]
+
+
+def _until(deadline: float, report: Callable[[str], None]) -> Callable[[Fit], bool]:
+    def goes_on(fit: Fit) -> bool:
+        report(f"Searching: {len(fit)} lines")
+        return monotonic() < deadline
+
+    return goes_on

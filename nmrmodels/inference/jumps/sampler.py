@@ -20,7 +20,6 @@ from nmrmodels.results.tables import spread_evenly
 _WARM_UP = 100  # passes, which suffice from a mode
 # The error of P(m) at 2000 draws: that aimed at while work is cheap, and that accepted after.
 _PROBABILITY_ERROR, _ROUGHER_ERROR = 0.025, 0.04
-_EFFECTIVE_SHARE = 0.21  # of the draws
 _LEAST_WORK, _CHEAP_WORK, _MOST_WORK = (
     1e-4,
     0.003,
@@ -146,7 +145,7 @@ class JumpSampler:
         matches = match_lines(lines[..., priors.position], width / (2 * np.pi))
         values = np.take_along_axis(lines, matches[..., None], axis=1).reshape(len(lines), -1)
         _, ess = mixing(values.T.reshape(values.shape[1], chains.count, -1))
-        return max(shortfall, _EFFECTIVE_SHARE * wanted / ess)
+        return max(shortfall, chains.effective_draws / ess)
 
     def _sweep(self, n_passes: int) -> None:
         """Long runs are thinned as they go, so that their records stay few."""

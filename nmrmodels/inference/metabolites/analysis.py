@@ -17,7 +17,6 @@ from nmrmodels.inference.metabolites.result import metabolite_result
 from nmrmodels.inference.smc.student import log_sum_exp
 from nmrmodels.results.tables import flat
 
-_EFFECTIVE_SHARE = 0.21  # of the draws, for every amplitude: over 400 by default
 _EXAMPLES = 64  # draws that show the solver where it has to be quick
 _EXAMPLE_SPREAD = 1.6  # of the Gaussian's, since the posterior's tails are heavier
 _WEIGHED = 300  # draws
@@ -35,7 +34,7 @@ def sample_metabolites(model: pm.Model, chains: Chains) -> xr.DataTree:
     for points, log_evidence, error in ever_better_draws(density, gaussian, chains):
         groups = _stats(log_evidence, error)
         result = metabolite_result(density, points, chains, groups, settings, [])
-        if result["adequacy"].effective_draws >= _EFFECTIVE_SHARE * chains.count * chains.draws:
+        if result["adequacy"].effective_draws >= chains.effective_draws:
             break
     return result
 

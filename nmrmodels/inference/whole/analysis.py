@@ -28,7 +28,6 @@ _LINES_FOR_A_TEAM = 150  # with fewer, threads would wait for the interpreter
 # A run doubles while it is short of effective draws, or has not mixed, up to this many lines times
 # its first length. The larger takes some ten seconds.
 _WORK_FOR_DRAWS, _WORK_TO_MIX, _MOST_DOUBLINGS = 320, 800, 3
-_EFFECTIVE_SHARE = 0.2  # of the draws
 _FEW_EXACT = 64  # exact lines, up to which the sampler of all counts takes over
 
 
@@ -59,6 +58,7 @@ def find_whole(
         return approximate_whole(model_of(settled, priors), chains)
     if len(found.equations.fit) <= _FEW_EXACT and "shape" not in priors and found.is_exact():
         return None
+    settled = settled.challenged(deadline, chains.rng, chains.report)
     try:
         return sample_whole(model_of(settled, priors), chains, deadline)
     except TimeoutError:
@@ -98,7 +98,7 @@ def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> x
         drawn = [np.hstack(x)[:, 1::2] for x in zip(drawn, new, strict=True)] if drawn else new
         walks = density.draws(*map(np.concatenate, drawn))
         mixed = Mixing.of(walks, n_walkers, density.fit.clusters)
-        is_short = mixed.worst["effective_draws"] < _EFFECTIVE_SHARE * chains.count * chains.draws
+        is_short = mixed.worst["effective_draws"] < chains.effective_draws
         limit = _WORK_TO_MIX if mixed.is_unmixed.any() else _WORK_FOR_DRAWS * is_short
         if size * 2 ** (doublings + 1) > limit:
             break

@@ -83,7 +83,13 @@ def doubts(settled: Settled, misfits: NDArray, unmixed: NDArray, timed_out: bool
             f"The search stopped near max_lines={settled.max_lines}, so there may be more "
             f"lines, and the areas may be wrong. {advice} regions."
         )
-    if len(found.changed):
+    if len(settled.disputed) and not timed_out:
+        yield (
+            f"Searches from other starts give other areas at {_ranges(settled.disputed.imag, fid)}"
+            ", so the error bars there are too small. Integrate a wider window, or try a region; "
+            "in vivo, use metabolite_model."
+        )
+    elif len(found.changed):
         cause = "ran out of time" if timed_out else "had not settled"
         advice = "Raise max_seconds" if timed_out else "Try a region there"
         yield (
