@@ -38,11 +38,3 @@ def mean_lines(result):
 def by_count(result, name, size):
     """A variable of the order group as an array over 0..size−1 lines, NaN where it has none."""
     return result["order"][name].reindex(n_lines=np.arange(size)).values
-
-
-def effective_draws(result):
-    """The smallest bulk effective sample size of any line's frequency, decay or amplitude."""
-    import arviz as az
-
-    sizes = az.ess(result, var_names=["frequency", "decay", "amplitude"])
-    return min(float(size.min()) for size in sizes.data_vars.values())

@@ -16,6 +16,7 @@ from scipy import stats
 from nmrmodels.spectrum.bins import N_TRANSIENTS
 from nmrmodels.spectrum.equations import Columns, scaled_factor, solve
 from nmrmodels.spectrum.fit import Fit
+from nmrmodels.spectrum.gaussian import log_volume
 from nmrmodels.spectrum.odds import log_priors
 from nmrmodels.spectrum.search import Found
 
@@ -70,6 +71,11 @@ class Candidates:
         """Of the density of the bins, in units of σ."""
         determinant = sum(block.whiten.log_determinant() for block in self.found.blocks)
         return -len(self.fit.bins.time) * np.log(2 * np.pi) - determinant
+
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's, of the bins in units of σ."""
+        return log_volume(self.found.equations) + self.log_normaliser
 
     def log_likelihood(
         self, exists: NDArray, poles: NDArray, envelope: NDArray, phase: float, delay: float

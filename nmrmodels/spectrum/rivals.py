@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components
 
 from nmrmodels.spectrum.candidates import Candidates
 from nmrmodels.spectrum.equations import NONE, Equations
-from nmrmodels.spectrum.gaussian import log_volume
 from nmrmodels.spectrum.search import Found
 
 _WORK, _MOST_SEARCHES = 128, 6  # lines, over all the searches
@@ -29,7 +28,7 @@ def best_of_several(first: Found, again: Callable[[], Found | None]) -> tuple[Fo
     while len(ranked) < min(_WORK // len(ranked[0].equations.fit), _MOST_SEARCHES):
         if (found := again()) is None or not len(found.equations.fit):
             break
-        ranked = sorted([*ranked, found], key=_log_evidence, reverse=True)
+        ranked = sorted([*ranked, found], key=lambda x: Candidates(x).log_evidence, reverse=True)
         if area_differences(ranked[0].equations, ranked[1].equations).max() < _AGREED:
             return ranked[0], NONE
     best, *rivals = (found.equations for found in ranked[:3])
@@ -54,7 +53,3 @@ def _areas(equations: Equations, members: NDArray) -> tuple[NDArray, NDArray]:
     weights = (members * np.exp(1j * np.angle(sums))[:, None]).view(float)
     rows = weights @ equations.root[equations.of_lines[:, :2].ravel()]
     return np.abs(sums), np.vecdot(rows, rows)
-
-
-def _log_evidence(found: Found) -> float:
-    return log_volume(found.equations) + Candidates(found).log_normaliser

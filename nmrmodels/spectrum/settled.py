@@ -14,6 +14,7 @@ from nmrmodels.core.recognition import guess_noise
 from nmrmodels.fid import is_evenly_spaced
 from nmrmodels.spectrum.bins import Bins
 from nmrmodels.spectrum.candidates import Candidates
+from nmrmodels.spectrum.equations import NONE
 from nmrmodels.spectrum.fit import Beliefs, Fit
 from nmrmodels.spectrum.rivals import best_of_several
 from nmrmodels.spectrum.search import Found, first_lines, search
@@ -91,7 +92,7 @@ class Settled:
     candidates: Candidates
     max_lines: int
     timed_out: bool
-    disputed: NDArray = field(default_factory=lambda: np.zeros(0, complex))  # poles
+    disputed: NDArray = field(default_factory=NONE.copy)  # poles
 
     def challenged(
         self, deadline: float, rng: np.random.Generator, report: Callable[[str], None]

@@ -20,7 +20,6 @@ from nmrmodels.spectrum.bins import to_samples, to_spectrum
 from nmrmodels.spectrum.density import Draws
 from nmrmodels.spectrum.equations import Columns
 from nmrmodels.spectrum.fit import HOSTING, Fit
-from nmrmodels.spectrum.gaussian import log_volume
 from nmrmodels.spectrum.odds import RATE
 from nmrmodels.spectrum.settled import Settled
 
@@ -86,7 +85,7 @@ def _notes(settled: Settled, is_sampled: bool) -> list[str]:
 def _log_evidence(settled: Settled, late: NDArray) -> float:
     """Of all samples: those after the fit count as its lines plus noise. σ has the prior 1/σ."""
     candidates, spectrum = settled.candidates, settled.spectrum
-    total = log_volume(candidates.found.equations) + candidates.log_normaliser
+    total = candidates.log_evidence
     if len(late):
         levels = np.concatenate([[x.level] * len(x.segment.omega) for x in candidates.found.blocks])
         levels = levels[spread_evenly(len(levels), len(late))]
