@@ -67,8 +67,8 @@ def recover(
     >>> import pymc as pm
     >>> import nmrmodels as nm
     >>> fid = nm.simulate(50, 10, 10, n_points=256, random_seed=0)
-    >>> model = nm.warm_start(nm.lines_model(fid, 1, phase="independent"))
-    >>> idata = pm.sample(30, tune=30, chains=1, model=model, quiet=True)  # take more in earnest
+    >>> model = nm.warm_start(nm.lines_model(fid, 1, phase="independent"), random_seed=0)
+    >>> idata = pm.sample(200, tune=200, chains=1, model=model, random_seed=0, quiet=True)
     >>> round(float(nm.recover(idata, model)["posterior/amplitude"].mean()))
     10
     """
