@@ -61,6 +61,11 @@ def test_eleven_lines(sigma):
     assert_covers(nm.summary(find(eleven_lines(sigma, seed=1))), ELEVEN)
 
 
+def test_a_barely_resolved_triplet_is_not_left_as_one_broad_line():
+    result = nm.find_resonances(eleven_lines(15, 9), quick=True, random_seed=0, progressbar=False)
+    assert int(result["order/probability"].idxmax()) == 11
+
+
 def test_noise_has_no_lines():
     results = [find(nm.simulate(n_points=256, random_seed=seed)) for seed in range(5)]
     assert [len(nm.summary(result)) for result in results] == [0] * 5

@@ -25,6 +25,9 @@ _SHUFFLES = 96  # random arrangements at each scale, of which the best is climbe
 _SHIFTS = np.array([0.15, 0.3, 0.5, 0.8, -0.15, -0.3, -0.5, 0.02])
 _NARROWINGS = np.array([0.97, 0.9, 0.75, 0.55, 0.97, 0.9, 0.75, 1])
 _CONTRASTS = np.array([1, 1, 1, 1, 1, 1, 1, 1.6])  # the last is a narrow line on a broad one
+# Ways to divide it in three: the shift of the outer lines, and the factor on all their decays.
+_TRIPLET_SHIFTS = np.array([0.4, 0.6, 0.8, 0.8, 1.0, 1.0, 1.3, 1.3])
+_TRIPLET_NARROWINGS = np.array([0.85, 0.7, 0.6, 0.4, 0.55, 0.35, 0.5, 0.3])
 
 
 class Room(NamedTuple):
@@ -90,6 +93,26 @@ def split(mode: Mode, room: Room, line: int, max_steps: int) -> Mode:
     return climb(
         room.problem, points[np.argmax(room.problem.log_density(points))], ROUGH, max_steps
     )
+
+
+def as_triplets(mode: Mode, room: Room, lines: Sequence[int]) -> list[Mode]:
+    """Modes with one of these lines divided in three, where two shoulders fit better than none.
+
+    One shoulder alone would not, so adding a line at a time never gets there.
+    """
+    found = []
+    for index in lines:
+        old, (frequency, width) = mode.lines[index], mode.place_of(index)
+        if not all(x.is_single and x.group == old.group for x in (old, *room.lines)):
+            continue
+        decay = _TRIPLET_NARROWINGS * mode.fit.terms[old.terms[0], old.width_field]
+        points = np.tile(room.point, (len(decay), 1))
+        for side, line in zip((0, -1, 1), (old, *room.lines), strict=True):
+            points[:, line.coordinates] = room.point[old.coordinates]
+            aim(room.problem, points, line, frequency + side * width * _TRIPLET_SHIFTS, decay)
+        if best := np.argmax(room.problem.log_density(points)):  # the first is all but one line
+            found.append(climb(room.problem, points[best], ROUGH, max_steps=8))
+    return found
 
 
 def doubtful_pairs(mode: Mode) -> list[tuple[int, int]]:

@@ -13,6 +13,7 @@ from nmrmodels.inference.search.placement import (
     DOUBTFUL,
     NOTICEABLE,
     Room,
+    as_triplets,
     bare_peaks,
     clear_peaks,
     doubtful_pairs,
@@ -231,6 +232,7 @@ class Search:
                 within_reach = _CATCHING_UP * max(self.merit(mode) - before, 0)
                 if self.merit(best) + within_reach < self.merit(rival) - NEGLIGIBLE:
                     break
+        best = max([best, *self._tripled(best)], key=self.merit)
         if rival is None:
             best = max([best, *self._misshapen(best)], key=self.merit)
         return best if best is start else climb(best.problem, best.point, ROUGH)
@@ -253,6 +255,12 @@ class Search:
                 return filled
         goal = max((x.log_density for x in (*others, rival) if x), default=-np.inf) - NEGLIGIBLE
         return max([place(mode, room(1), self.rng, goal), *others], key=self.merit)
+
+    def _tripled(self, mode: Mode) -> list[Mode]:
+        if (mode.point[self._switches] > 0).any():  # shape error has taken up any shoulders
+            return []
+        rooms = [room for room in self._rooms(mode, 2) if len(room.lines) == 2]
+        return [x for room in rooms for x in as_triplets(mode, room, _under_peaks(mode))]
 
     def _misshapen(self, mode: Mode) -> list[Mode]:
         """The mode with shape error, if it has none and might gain by it."""
