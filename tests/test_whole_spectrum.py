@@ -213,6 +213,15 @@ def test_the_evidence_is_near_that_of_the_same_exact_lines_sampled_alone():
     assert -150 < nm.compare({"exact": exact, "whole": whole})["log_bayes_factor"]["whole"] < 0
 
 
+@pytest.mark.parametrize("pairs, is_whole", [(1, False), (4, True)])
+def test_faint_protons_are_fitted_as_a_whole_if_many_overlap(pairs, is_whole):
+    lines = [(300 * i + shift - 500, 20, 4) for i in range(pairs) for shift in (0, 14)]
+    result = nm.find_resonances(shimmed(lines, shim=0), **QUICK)
+    assert ("as a whole spectrum" in result.attrs["notes"]) == is_whole
+    area = nm.integrate(result, (-600, -400))
+    assert abs(area.mean() - 8) < 3 * area.std() < 2
+
+
 def test_declared_priors_hold():
     priors = {"delay": 3e-4, "decay": pm.Uniform.dist(1, 6)}
     result = nm.find_resonances(shimmed(TRIPLET + QUARTET), priors=priors, **QUICK)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from time import monotonic
 
 import numpy as np
@@ -28,6 +28,8 @@ _STRONG = 100.0  # a signal-to-noise ratio at which a real peak is no Lorentzian
 _NOISELESS = 1e8  # one that no receiver reaches, and that would leave the products no digits
 _MANY = 12  # peaks
 _PROTON_CARRIERS = (3.0, 8.0)  # ppm, which mark an unlabelled spectrum as ¹H
+_FEW_EXACT, _HANDFUL = 64, 6  # lines that the sampler of all counts can take: exact, and any
+_TOUCHING = 0.1  # the overlap of two lines that are three full widths apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +70,18 @@ class Spectrum:
     def _first_lines(self, width: float) -> Fit:
         return first_lines(Bins.of(self.time, self.values, width), self.beliefs)
 
-    def is_ordinary(self) -> bool:
+    def is_proton(self) -> bool:
         attrs, (low, high) = self.fid.attrs, _PROTON_CARRIERS
         nucleus = attrs.get("nucleus") or "1H" * (low <= attrs.get("carrier_ppm", 0) <= high)
+        return nucleus == "1H"
+
+    def is_worth_searching(self) -> bool:
+        strongest = self.peaks.strengths.max(initial=0)
+        return strongest < _NOISELESS and (self.is_proton() or self.is_ordinary())
+
+    def is_ordinary(self) -> bool:
         strongest, has_many = self.peaks.strengths.max(initial=0), len(self.peaks) >= _MANY
-        signs = [nucleus == "1H", strongest > _STRONG, has_many]
-        return strongest < _NOISELESS and sum(signs) >= 2
+        return sum([self.is_proton(), strongest > _STRONG, has_many]) >= 2
 
     def settle(
         self,
@@ -94,15 +102,28 @@ class Settled:
     timed_out: bool
     disputed: NDArray = field(default_factory=NONE.copy)  # poles
 
+    def suits_exact_lines(self) -> bool:
+        """Whether the sampler of all counts would do better, and in a reasonable time.
+
+        The ¹H peaks of tissue are runs of unresolved multiplets, however well Lorentzians fit.
+        """
+        found, fit = self.candidates.found, self.candidates.found.equations.fit
+        if len(fit) > _FEW_EXACT:
+            return False
+        has_neighbour = (fit.bins.overlaps(fit.poles, fit.poles) > _TOUCHING).sum(axis=1) > 1
+        if self.spectrum.is_proton() and has_neighbour.sum() > _HANDFUL:
+            return False
+        return (len(fit) <= _HANDFUL and not self.spectrum.is_ordinary()) or found.is_exact()
+
     def challenged(
         self, deadline: float, rng: np.random.Generator, report: Callable[[str], None]
     ) -> "Settled":
         """The best of this and any further searches."""
         fit = self.candidates.fit
+        start = cache(lambda: first_lines(fit.bins, self.spectrum.beliefs))
 
         def again() -> Found | None:
-            start = first_lines(fit.bins, self.spectrum.beliefs)
-            found = search(start, None, self.max_lines, rng, _until(deadline, report))
+            found = search(start(), None, self.max_lines, rng, _until(deadline, report))
             return found if monotonic() < deadline else None
 
         if not len(fit):

@@ -28,7 +28,6 @@ _LINES_FOR_A_TEAM = 150  # with fewer, threads would wait for the interpreter
 # A run doubles while it is short of effective draws, or has not mixed, up to this many lines times
 # its first length. The larger takes some ten seconds.
 _WORK_FOR_DRAWS, _WORK_TO_MIX, _MOST_DOUBLINGS = 320, 800, 3
-_FEW_EXACT = 64  # exact lines, up to which the sampler of all counts takes over
 
 
 def suits(priors: Any) -> bool:
@@ -48,16 +47,17 @@ def find_whole(
     deadline, priors = monotonic() + seconds, priors or {}
     if not Spectrum.can_hold(fid):
         return None
-    if not (spectrum := Spectrum.of(fid, beliefs_of(priors, fid))).is_ordinary():
+    if not (spectrum := Spectrum.of(fid, beliefs_of(priors, fid))).is_worth_searching():
         return None
     settled = spectrum.settle(max_lines, deadline, chains.rng, chains.report)
-    found = settled.candidates.found
-    if not len(found.equations.fit):
+    if not len(settled.candidates.found.equations.fit):
         return None
-    if is_quick or settled.timed_out:
+    is_hurried = is_quick or settled.timed_out
+    may_hand_over = not (spectrum.is_ordinary() and (is_hurried or "shape" in priors))
+    if may_hand_over and settled.suits_exact_lines():
+        return None
+    if is_hurried:
         return approximate_whole(model_of(settled, priors), chains)
-    if len(found.equations.fit) <= _FEW_EXACT and "shape" not in priors and found.is_exact():
-        return None
     settled = settled.challenged(deadline, chains.rng, chains.report)
     try:
         return sample_whole(model_of(settled, priors), chains, deadline)
