@@ -30,7 +30,9 @@ KNOWN = {
     "bruker-gaba-13c": dict.fromkeys([184.356, 42.149, 37.176, 26.445]),
     "bruker-aspirin": {2.294: None},
     "jcamp-aspirin": {2.294: None},
-    "jcamp-ethylcrotonate-13c": dict.fromkeys([166.566, 144.42, 122.753, 60.064, 17.909, 14.229]),
+    "jcamp-ethylcrotonate-13c": dict.fromkeys(
+        [166.566, 144.42, 122.753, 77.335, 77.079, 76.822, 60.064, 17.909, 14.229]
+    ),
     "jcamp-ethylcrotonate-oxford": {1.373: 7.1},
     "jcamp-ibuprofen-nanalysis": {10.51: None, 7.16: None, 1.499: 7.17, 0.9: None},
     "jeol-resveratrol": {7.321: 8.59, 6.928: 16.26, 6.424: 2.15, 4.836: None},
@@ -39,11 +41,16 @@ KNOWN = {
     "nifti-mrs-brain": {1.96: None, 2.97: None},
     "hlsvd-1h-water": {2.015: None, 3.028: None, 3.22: None},
     "varian-sibutramine-qnmr": {7.487: None, 6.419: None},
-    "varian-craft-array": {0.856: None},
+    "varian-craft-array, first": {0.856: None},
+    "varian-craft-array, last": {0.856: None},
+    "varian-31p-kinetics, first": dict.fromkeys([0.568, 4.15]),
+    "varian-31p-kinetics, last": dict.fromkeys([0.568, 4.72]),
 }
+CHALLENGE = [f"ismrm-2016/lcmodel/dataset{n}.{x}" for x in ("RAW", "H2O") for n in range(1, 28, 2)]
 OTHERS = [
-    *["amares-31p-brain", "jcamp-official/TESTFID.DX", "varian-pyihm-bam", "varian-31p-kinetics"],
+    *["amares-31p-brain", "jcamp-official/TESTFID.DX", "varian-pyihm-bam"],
     *["lcmodel-test/data.raw", "ismrm-2016/jmrui/dataset1_WS.txt", "jcamp-nanalysis-t1"],
+    *["ismrm-2016/jmrui/dataset1_nWS.txt", *CHALLENGE],
     *[
         "bruker-t1-series",
         "bruker-dosy-water",
@@ -59,8 +66,9 @@ READING = {
         {"dwell": 2.56e-4, "mhz": 63.87, "carrier_ppm": 4.7, "conjugate": True},
     ),
     "lcmodel-test/data.raw": ("", {"dwell": 5e-4, "mhz": 127.786142}),
+    **dict.fromkeys(CHALLENGE, ("", {"dwell": 2.5e-4, "mhz": 123.22})),
 }
-SAMPLES = list(dict.fromkeys([*KNOWN, *OTHERS, *AREAS]))
+SAMPLES = list(dict.fromkeys(title.split(",")[0] for title in [*KNOWN, *OTHERS, *AREAS]))
 
 
 def traces(name):
@@ -126,13 +134,11 @@ def main():
     parser.add_argument("--sample", nargs="+", choices=SAMPLES, default=SAMPLES)
     parser.add_argument("--save", type=Path, help="a folder for each fit's result")
     arguments, results = parser.parse_args(), records.load("real_spectra")
-    results = {
-        x: runs for x, runs in results.items() if isinstance(runs, list)
-    }  # the other samples'
+    results = {x: runs for x, runs in results.items() if isinstance(runs, list)}  # other samples'
     unit = peers.pyamares_seconds()
     for name in arguments.sample:
         for title, fid in traces(name).items():
-            fits, runs = zip(*(study(name, fid, unit, seed) for seed in range(2)), strict=True)
+            fits, runs = zip(*(study(title, fid, unit, seed) for seed in range(2)), strict=True)
             results[title] = [*runs, {"seeds_differ_by_sd": disagreement(*fits)}]
             print(title, results[title], flush=True)
             if arguments.save:
