@@ -114,10 +114,11 @@ class Equations:
         units = np.hstack(
             [fit.turns(fit.poles), fit.amplitudes * fit.widths, others, fit.turns(extra)]
         )
-        gram = products[:n, :n] * np.outer(units.conj(), units)
         precision = np.zeros((2 * n + 2, 2 * n + 2))
-        precision[:-2:2, :-2:2] = precision[1:-2:2, 1:-2:2] = gram.real
-        precision[1:-2:2, :-2:2], precision[:-2:2, 1:-2:2] = gram.imag, -gram.imag
+        rows = precision.view(complex)[:-2, :-1]  # in place, as this is the largest array
+        np.multiply(products[:n, :n], units, out=rows[::2])
+        rows[::2] *= units.conj()[:, None]
+        np.multiply(np.conjugate(rows[::2], out=rows[::2]), 1j, out=rows[1::2])
         pull = np.append((products[:n, n] * units.conj()).view(float), [0, 0])
 
         # Independent normal priors, as precisions and the present offsets from their means.
@@ -242,12 +243,12 @@ def _solve_factored(factor: NDArray, scale: NDArray, pull: NDArray) -> NDArray:
 def scaled_factor(precision: NDArray) -> tuple[NDArray, NDArray]:
     """The lower Cholesky factor of the matrix scaled to a unit diagonal, and that scale."""
     scale = 1 / np.sqrt(np.diag(precision))
-    scaled = precision * scale
-    scaled *= scale[:, None]
     for ridge in _RIDGE * 100.0 ** np.arange(5):
+        scaled = precision * scale
+        scaled *= scale[:, None]
         np.fill_diagonal(scaled, 1 + ridge)
         try:
-            return cho_factor(scaled.T, lower=True, check_finite=False)[0], scale
+            return cho_factor(scaled.T, lower=True, overwrite_a=True, check_finite=False)[0], scale
         except np.linalg.LinAlgError:
             continue
     raise ValueError("the lines cannot be told apart: try a region")

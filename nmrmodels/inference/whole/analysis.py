@@ -87,7 +87,9 @@ def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> x
 
     sampler, length = Sampler(density, checkpoint), -(-chains.draws // _WALKERS)
     n_walkers, label = chains.count * _WALKERS, f"Sampling {size} lines"
-    shares = np.array_split(range(n_walkers), np.clip(size // _LINES_FOR_A_TEAM, 1, chains.count))
+    n_teams = int(np.clip(size // _LINES_FOR_A_TEAM, 1, chains.count))
+    n_teams = 2 ** int(np.log2(n_teams))  # a third team would leave one of two cores idle
+    shares = np.array_split(range(n_walkers), n_teams)
     starts = list(zip(map(len, shares), chains.rngs, strict=False))
     teams = chains.map(lambda start: sampler.warmed_up(*start), starts, label)
     drawn: list[NDArray] = []
