@@ -82,13 +82,14 @@ def test_a_faint_lines_odds_are_those_of_quadrature():
     fit = equations.fit
 
     # Sum the likelihood ratio times the prior over the amplitude, log width and frequency.
-    rest = bins.values - fit.amplitudes[:2] @ np.exp(np.outer(fit.poles[:2], TIME))
+    time = TIME[1:]  # the model leaves the first sample nearly free
+    rest = bins.values[1:] - fit.amplitudes[:2] @ np.exp(np.outer(fit.poles[:2], time))
     logs, shifts = np.linspace(-1.5, 1.5, 31), np.linspace(-1.5, 1.5, 41)
     sizes = fit.phased.real[2] * np.linspace(0.2, 2.2, 61)
     ratios, priors = [], []
     for width in fit.widths[2] * np.exp(logs):
         tried = 1j * (fit.poles[2].imag + fit.widths[2] * shifts) - width + 1 / bins.duration
-        columns = np.exp(np.outer(tried, TIME)) * fit.turns(tried)[:, None]
+        columns = np.exp(np.outer(tried, time)) * fit.turns(tried)[:, None]
         energy = np.linalg.norm(columns[0]) ** 2
         ratios.append(np.outer((columns.conj() @ rest).real, sizes) - sizes**2 * energy / 2)
         priors.append(
@@ -219,7 +220,13 @@ def test_faint_protons_are_fitted_as_a_whole_if_many_overlap(pairs, is_whole):
     result = nm.find_resonances(shimmed(lines, shim=0), **QUICK)
     assert ("as a whole spectrum" in result.attrs["notes"]) == is_whole
     area = nm.integrate(result, (-600, -400))
-    assert abs(area.mean() - 8) < 3 * area.std() < 2
+    assert abs(area.mean() - 8) < min(3 * area.std(), 1)
+
+
+def test_a_halved_first_point_is_not_taken_for_a_broad_line():
+    fid = shimmed([(25 * i - 100, 20, 6) for i in range(8)], shim=0)
+    fid[0] /= 2
+    assert nm.summary(nm.find_resonances(fid, **QUICK))["linewidth"].max() < 20
 
 
 def test_declared_priors_hold():

@@ -23,8 +23,8 @@ _FEWEST_SAMPLES = 512
 _QUIET = 3.0  # σ: where the spectrum is smoother than this, any cut is as good as another
 
 # A receiver spoils the first samples, each less than the last, and its filter rings at the edge of
-# the sweep for some more. The sizes are shares of the signal.
-_SPOILT, _RINGING_SAMPLES, _RINGING = (0.03, 0.01, 0.003), (3, 8, 20), 0.1
+# the sweep for some more. The sizes are shares of the signal. Some programs halve the first.
+_SPOILT, _RINGING_SAMPLES, _RINGING = (0.3, 0.01, 0.003), (3, 8, 20), 0.1
 N_TRANSIENTS = len(_SPOILT) + len(_RINGING_SAMPLES)
 
 

@@ -29,6 +29,7 @@ _NOISELESS = 1e8  # one that no receiver reaches, and that would leave the produ
 _MANY = 12  # peaks
 _PROTON_CARRIERS = (3.0, 8.0)  # ppm, which mark an unlabelled spectrum as ¹H
 _FEW_EXACT, _HANDFUL = 64, 6  # lines that the sampler of all counts can take: exact, and any
+_SPOILT = 5.0  # σ: an error in the first sample, which exact lines would take for a broad line
 _TOUCHING = 0.1  # the overlap of two lines that are three full widths apart
 
 
@@ -108,7 +109,7 @@ class Settled:
         The ¹H peaks of tissue are runs of unresolved multiplets, however well Lorentzians fit.
         """
         found, fit = self.candidates.found, self.candidates.found.equations.fit
-        if len(fit) > _FEW_EXACT:
+        if len(fit) > _FEW_EXACT or abs(fit.transients[0]) > _SPOILT:
             return False
         has_neighbour = (fit.bins.overlaps(fit.poles, fit.poles) > _TOUCHING).sum(axis=1) > 1
         if self.spectrum.is_proton() and has_neighbour.sum() > _HANDFUL:
