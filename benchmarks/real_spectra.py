@@ -2,8 +2,10 @@
 
 import argparse
 import resource
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from itertools import pairwise
 from multiprocessing import get_context
 from pathlib import Path
@@ -88,11 +90,19 @@ def opposite_signs(table):
     return int((is_within & is_alike & (share < -0.02) & (share >= -1)).any(axis=1).sum())
 
 
-def study(name, fid, unit, seed):
+@cache
+def unit_in(minute):
+    """The machine's speed drifts, so the peer is timed again in each minute."""
+    return peers.pyamares_seconds(3)
+
+
+def study(name, fid, seed):
+    before = unit_in(time.monotonic() // 60)
     result, seconds, warned = package.timed(nm.find_resonances, fid, random_seed=seed)
+    unit = (before + unit_in(time.monotonic() // 60)) / 2
     lines, table = nm.summary(result), nm.multiplets(result)
-    run = {"lines": len(lines), "pyamares_fits": seconds / unit, "warnings": warned}
-    run["opposite_signs"] = opposite_signs(lines)
+    run = {"lines": len(lines), "seconds": seconds, "pyamares_fits": seconds / unit}
+    run |= {"warnings": warned, "opposite_signs": opposite_signs(lines)}
     if name in AREAS:
         draws = np.array([nm.integrate(result, x, "ppm").values.ravel() for x in AREAS[name]])
         draws = draws[:-1] / draws[-1] if len(draws) > 1 else draws
@@ -135,10 +145,9 @@ def main():
     parser.add_argument("--save", type=Path, help="a folder for each fit's result")
     arguments, results = parser.parse_args(), records.load("real_spectra")
     results = {x: runs for x, runs in results.items() if isinstance(runs, list)}  # other samples'
-    unit = peers.pyamares_seconds()
     for name in arguments.sample:
         for title, fid in traces(name).items():
-            fits, runs = zip(*(study(title, fid, unit, seed) for seed in range(2)), strict=True)
+            fits, runs = zip(*(study(title, fid, seed) for seed in range(2)), strict=True)
             results[title] = [*runs, {"seeds_differ_by_sd": disagreement(*fits)}]
             print(title, results[title], flush=True)
             if arguments.save:
