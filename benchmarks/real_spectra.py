@@ -1,4 +1,7 @@
-"""Real spectra at default settings: times, known values, and agreement between two seeds."""
+"""Real spectra at default settings: times, known values, and agreement between two seeds.
+
+Samples that are not named keep their stored results.
+"""
 
 import argparse
 import resource
@@ -144,7 +147,7 @@ def main():
     parser.add_argument("--sample", nargs="+", choices=SAMPLES, default=SAMPLES)
     parser.add_argument("--save", type=Path, help="a folder for each fit's result")
     arguments, results = parser.parse_args(), records.load("real_spectra")
-    results = {x: runs for x, runs in results.items() if isinstance(runs, list)}  # other samples'
+    results = {x: runs for x, runs in results.items() if x not in ("command", "hardware")}
     for name in arguments.sample:
         for title, fid in traces(name).items():
             fits, runs = zip(*(study(title, fid, seed) for seed in range(2)), strict=True)
