@@ -108,7 +108,7 @@ def inner_loops():
 def main():
     for name in (speed.BRAIN, speed.GABA):  # so that nothing is imported or loaded while timed
         package.timed(nm.find_resonances, speed.fid_of(name), random_seed=0)
-    results = {name: stages(name) for name in (speed.BRAIN, speed.GABA, speed.STRYCHNINE)}
+    results = {name: stages(name) for name in (speed.BRAIN, "fifty", speed.GABA, speed.STRYCHNINE)}
     with threadpool_limits(1):
         results["inner_loops"] = inner_loops()
     print(results)
