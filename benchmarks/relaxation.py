@@ -56,8 +56,7 @@ def real_series():
         fids = nm.read(DATA / name)
         strongest = fids[int(np.argmax(np.linalg.norm(fids.values, axis=1)))]
         whole = package.timed(nm.find_resonances, strongest, quick=True, random_seed=0)[0]
-        region = (min(known) - 1, max(known) + 1) if "bruker-t1" in name else None
-        routes = {"windows": (windows, {}), "found": (whole, {"region": region})}
+        routes = {"windows": (windows, {}), "found": (whole, {})}
         if law == "diffusion":
             routes["shape_error"] = windows, {"shape_error": "auto"}
         for route, (lines, options) in routes.items():

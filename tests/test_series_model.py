@@ -1,6 +1,7 @@
 """One model for a series: its likelihood against dense algebra, then its answers."""
 
 import json
+import re
 import warnings
 from pathlib import Path
 
@@ -258,11 +259,34 @@ def test_the_command(tmp_path, capsys):
 
 @pytest.mark.skipif(not DATA.exists(), reason="../shared/data is absent")
 @pytest.mark.filterwarnings("ignore::nmrmodels.FitWarning")
-def test_a_whole_spectrums_multiplets_give_topspins_t1():
+@pytest.mark.parametrize("region", [(0.6, 1.1), None])
+def test_a_whole_spectrums_multiplets_give_topspins_t1(region):
     fids = nm.read(DATA / "bruker-t1-series")
     found = nm.find_resonances(fids[-1], quick=True, **QUICK)
-    model = nm.series_model(fids, found, "inversion_recovery", region=(0.6, 1.1), unit="ppm")
+    model = nm.series_model(fids, found, "inversion_recovery", region=region, unit="ppm")
     table = nm.summary(result := nm.sample(model, **QUICK))
     relaxed = nm.plot_fit(result, ax=Figure().add_subplot()).lines[-1].get_ydata()
     assert np.mean(relaxed) > np.median(relaxed)  # upright, though the lines were found inverted
     assert table["T1"].iloc[(table["ppm"] - 0.857).abs().argmin()] == pytest.approx(0.867, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::nmrmodels.FitWarning")
+@pytest.mark.parametrize(
+    ("damping", "lineshape"), [(0.0, "lorentzian"), (4.0, "lorentzian"), (4.0, "voigt")]
+)
+def test_a_solvent_whose_width_changes_leaves_the_other_rates_alone(damping, lineshape):
+    rng, time, rates = np.random.default_rng(0), 1e-3 * np.arange(1024), [1.0, 2.5, 1.5, 0.8]
+    shares = 1 - 1.9 * np.exp(-np.outer(X, rates))
+    decays = 10 + rng.normal(0, 0.5, (len(X), 1)) + shares * [0, 0, 0, damping]
+    poles = 2j * np.pi * np.array([-300, -120, 80, 280]) - decays
+    values = np.einsum("kj,kjt->kt", shares * [100, 80, 60, 600], np.exp(poles[..., None] * time))
+    fids = nm.as_fid(values + rng.standard_normal((*values.shape, 2)) @ [1, 1j], dwell=1e-3)
+    # Lorentzians are fitted again in the series, and other shapes are kept as they were found.
+    found = nm.sample(nm.lines_model(fids[-1], 4, lineshape=lineshape, priors=TIMED), **QUICK)
+    model = nm.series_model(fids, found, "inversion_recovery", X)
+    table = nm.summary(nm.sample(model, **QUICK))
+    own = re.search(r"own_drift of the peak at (.*) Hz", str(nm.describe_priors(model)))
+    assert round(float(own[1].split(", ")[-1])) == 280 if damping else own is None
+    assert ("frequency" in model.named_vars) == (lineshape == "lorentzian")
+    assert is_near(table[:3], "rate", rates[:3])
+    assert table["rate"].values == pytest.approx(rates, rel=0.02)

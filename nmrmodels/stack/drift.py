@@ -18,7 +18,7 @@ _FAR = 4.0  # declared standard deviations
 _SEEN = 25.0  # in log likelihood: a trace with less signal shows no shift
 _ANY_PHASE = 0.5  # radians, as a prior's sd; a phase is known only to within π
 _SIZES = np.append(0, np.geomspace(1e-4, 1, 33))  # tried for each sd, over the largest
-_DECISIVE = 5.0  # in log likelihood, by which a kind of drift must win in order to be included
+DECISIVE = 5.0  # in log likelihood, by which a kind of drift must win in order to be included
 _MOST_GROWTH = 1.0  # as a logarithm: a line narrower than the change would grow without end
 _IS_TURNED = np.array([1, 1, 0])
 
@@ -64,7 +64,7 @@ def measure_drift(
     if not len(poles):
         return None
     is_centred, shown = reference is None, values if reference is None else reference[None]
-    doubled = np.angle((_amplitudes(whiten(lines), whiten(shown)) ** 2).sum(axis=0))
+    doubled = np.angle((amplitudes_of(whiten(lines), whiten(shown)) ** 2).sum(axis=0))
     lines = lines * np.exp(0.5j * doubled)[:, None]
     half_width = np.median(widths(poles, np.ptp(time))) / (2 * np.pi)
     widest = np.array(
@@ -100,7 +100,7 @@ def _likeliest(evidence: Callable[[NDArray], float], widest: NDArray) -> NDArray
     for kind in [*range(len(sds))] * 2:
         tried = np.tile(sds, (len(_SIZES), 1))
         tried[:, kind] = widest[kind] * _SIZES
-        sds = tried[np.argmax([evidence(x) - _DECISIVE * (x[kind] > 0) for x in tried])]
+        sds = tried[np.argmax([evidence(x) - DECISIVE * (x[kind] > 0) for x in tried])]
     return sds
 
 
@@ -113,7 +113,7 @@ def _slopes(time: NDArray, signals: NDArray, whiten: Whiten) -> NDArray:
     return np.stack([2j * np.pi * timed, 1j * whiten(signals), -timed], axis=1)
 
 
-def _amplitudes(lines: NDArray, values: NDArray) -> NDArray:
+def amplitudes_of(lines: NDArray, values: NDArray) -> NDArray:
     """By least squares, over (trace, line)."""
     return np.linalg.lstsq(lines.conj() @ lines.T, lines.conj() @ values.T)[0].T
 
@@ -126,7 +126,7 @@ def _scanned(
     gains, phases = np.zeros((2, len(shifts), len(values)))
     for index, shift in enumerate(shifts):
         moved = whiten(lines * np.exp(2j * np.pi * shift * time))
-        amplitudes, pulls = _amplitudes(moved, white), white @ moved.conj().T
+        amplitudes, pulls = amplitudes_of(moved, white), white @ moved.conj().T
         gains[index] = np.vecdot(amplitudes, pulls).real / 2 - len(lines)
         phases[index] = np.angle((amplitudes * pulls).sum(axis=1)) / 2
     best = gains.argmax(axis=0)
@@ -140,10 +140,10 @@ def _linearised(
     """Each trace's information and pull on its drift, with real amplitudes free; and its fit."""
     white, columns = whiten(values / _turns(time, estimates)), whiten(lines)
     white, columns = (np.ascontiguousarray(x).view(float) for x in (white, columns))
-    signals = (amplitudes := _amplitudes(columns, white)) @ lines
+    signals = (amplitudes := amplitudes_of(columns, white)) @ lines
     slopes = np.ascontiguousarray(_slopes(time, signals, whiten)).view(float)
     flat = slopes.reshape(-1, slopes.shape[2])
-    flat -= _amplitudes(columns, flat) @ columns
+    flat -= amplitudes_of(columns, flat) @ columns
     return slopes @ slopes.mT, np.vecdot(slopes, (white - amplitudes @ columns)[:, None]), signals
 
 

@@ -21,6 +21,7 @@ from nmrmodels.core.peaks import noise_level
 from nmrmodels.fid import Window
 from nmrmodels.measurement import Measurement
 from nmrmodels.stack.drift import Drift, measure_drift
+from nmrmodels.stack.own_drift import own_drifts
 from nmrmodels.stack.spaces import Space
 from nmrmodels.stack.system import Stack
 
@@ -79,14 +80,40 @@ class Series:
 
     @cached_property
     def drift(self) -> Drift | None:
+        return self._drift_without(self.own_drifts) if self.own_drifts else self._drift_of_all
+
+    @cached_property
+    def own_drifts(self) -> dict[int, NDArray]:
+        """By their places in `_drifting`."""
+        if self.drift_sds is not None or not (first := self._drift_of_all):
+            return {}
+        whitener = self._whitener(self._baseline)
+        return own_drifts(
+            self.fids["time"].values,
+            self.values / self.sigma / first.turns(first.estimates),
+            self.line_fids(self._drifting),
+            lambda x: whitener(self.reference.whitening(x)),
+        )
+
+    @cached_property
+    def _drifting(self) -> NDArray:
+        """The poles of the peaks that show the drift."""
+        if self.templates:  # beside mere Lorentzians, their shapes would pass for drift
+            return self.templates[0]
+        poles, strengths = self.peaks.take(self._is_claimed)
+        return poles[np.argsort(-strengths)[:_MOST_PEAKS]]
+
+    @cached_property
+    def _drift_of_all(self) -> Drift | None:
+        return self._drift_without({})
+
+    def _drift_without(self, apart: dict[int, NDArray]) -> Drift | None:
         if self.drift_sds is not None and not self.drift_sds.any():
             return None
-        reference, whitener = self.reference, self._whitener(self._baseline)
-        if self.templates:  # beside mere Lorentzians, their shapes would pass for drift
-            poles = self.templates[0]
-        else:
-            poles, strengths = self.peaks.take(self._is_claimed)
-            poles = poles[np.argsort(-strengths)[:_MOST_PEAKS]]
+        reference, poles = self.reference, np.delete(self._drifting, list(apart))
+        whitener = self._whitener(
+            np.vstack([self._baseline, *map(reference.whitening, apart.values())])
+        )
         return measure_drift(
             self.fids["time"].values,
             self.values / self.sigma,
@@ -119,14 +146,16 @@ class Series:
 
     @cached_property
     def whitener(self) -> Whitener:
+        changes = [self.reference.whitening(terms[1:]) for terms in self.own_drifts.values()]
+        free = np.vstack([self._baseline, *changes])
         if not self.shape_error or self.shapes is None:
-            return self._whitener(self._baseline)
+            return self._whitener(free)
         shapes = self._spreads(self.shape_error)[:, None] * self.shapes.functions
         # Shape error weakens the lines' hold on their peaks, and a lesser peak could lure them.
         poles, strengths = self.peaks.take(~self._is_claimed)
         rest = self.reference.whitening.sinusoids(poles)
         rest *= (strengths / np.linalg.norm(rest, axis=1))[:, None]
-        return self._whitener(np.vstack([self._baseline, shapes, rest]))
+        return self._whitener(np.vstack([free, shapes, rest]))
 
     def whiten(self, values: NDArray) -> NDArray:
         return self.whitener(self.reference.whitening(values))
@@ -195,6 +224,10 @@ class Series:
         if self.drift:
             for name, sd in zip(DRIFT_NAMES, self.drift.sds, strict=True):
                 yield name, f"~ Normal(0, {sd:.3g}), integrated out" if sd else "= 0"
+        if self.own_drifts:
+            places = np.sort(self._drifting[list(self.own_drifts)].imag) / (2 * np.pi)
+            at = ", ".join(f"{x:.5g}" for x in places)
+            yield "own_drift", f"of the peak at {at} Hz, in place of the shared one, integrated out"
         if self.shape_error:
             yield "shape_error", f"= {self.shape_error:.3g} of the strongest trace's peaks, in each"
         if len(self._baseline):
