@@ -88,12 +88,17 @@ class Series:
         if self.drift_sds is not None or not (first := self._drift_of_all):
             return {}
         whitener = self._whitener(self._baseline)
-        return own_drifts(
+        found = own_drifts(
             self.fids["time"].values,
             self.values / self.sigma / first.turns(first.estimates),
             self.line_fids(self._drifting),
             lambda x: whitener(self.reference.whitening(x)),
         )
+        if self.templates:
+            return found
+        # A misshapen peak is several Lorentzians, whose drifts would trade off against its area.
+        pieces = self._overlaps(self._drifting[list(found)], self.peaks.poles).sum(axis=1)
+        return found if (pieces == 1).all() else {}
 
     @cached_property
     def _drifting(self) -> NDArray:
@@ -214,11 +219,12 @@ class Series:
         """The frequency of each window's strongest peak, where none of these lines lies on it."""
         peaks, inside = self.peaks.poles, self._strengths_in_windows
         tops = peaks[inside[inside.any(axis=1)].argmax(axis=1)] if inside.any() else peaks[:0]
+        return tops[~self._overlaps(tops, poles).any(axis=1)].imag / (2 * np.pi)
+
+    def _overlaps(self, poles: NDArray, others: NDArray) -> NDArray:
         duration = self.reference.whitening.observation.duration
-        reach = _ON_A_PEAK * np.add.outer(widths(tops, duration), widths(poles, duration))
-        return tops[(np.abs(tops.imag[:, None] - poles.imag) > reach).all(axis=1)].imag / (
-            2 * np.pi
-        )
+        reach = _ON_A_PEAK * np.add.outer(widths(poles, duration), widths(others, duration))
+        return np.abs(poles.imag[:, None] - others.imag) <= reach
 
     def assumptions(self) -> Iterator[tuple[str, str]]:
         if self.drift:
