@@ -104,11 +104,12 @@ def evidence():
     values = [float(r["sample_stats"]["log_marginal_likelihood"].mean()) for r in results]
     log_likelihood = sampler_likelihood(model)
     log_likelihood(signal.frequency, signal.decay, 0.01)  # so that dynesty is not charged a compile
-    nested = dynesty_evidence(log_likelihood, signal)
+    # Several seeds, since a run may lose the best mode, which its best likelihood then shows.
+    nested = [dynesty_evidence(log_likelihood, signal, seed=seed) for seed in range(5)]
     return {
         "nmrmodels": timing | {"log_evidence": np.mean(values), "scatter": np.std(values, ddof=1)},
         "dynesty": nested,
-        "times_faster": nested["seconds"] / timing["seconds"],
+        "times_faster": np.median([run["seconds"] for run in nested]) / timing["seconds"],
     }
 
 

@@ -30,6 +30,7 @@ def dynesty_evidence(log_likelihood, signal, live_points=500, seed=0):
         "seconds": perf_counter() - start,
         "log_evidence": sampler.results.logz[-1],
         "log_evidence_se": sampler.results.logzerr[-1],
+        "best_log_likelihood": sampler.results.logl[-1],
         "likelihood_calls": int(np.sum(sampler.results.ncall)),
         "live_points": live_points,
     }
