@@ -1,7 +1,10 @@
 """Little lines beside a huge solvent."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
+import xarray as xr
 from examples import (
     LITTLE,
     LITTLE_WINDOWS,
@@ -14,6 +17,7 @@ from examples import (
 )
 
 import nmrmodels as nm
+from nmrmodels.results.solvent import solvent_amplitude
 
 
 @pytest.mark.parametrize("size", [1e2, 1e5])
@@ -37,6 +41,25 @@ def test_a_lorentzian_solvent_needs_one_term_each():
     result = sample(nm.solvent_model(fid, LITTLE_WINDOWS, solvent=(-10, 10)), draws=250)
     assert float(result["order"]["probability"].sel(n_cos=1, n_sin=1)) > 0.9
     assert float(result["posterior"]["solvent_amplitude"].mean()) == pytest.approx(1e4, abs=1)
+
+
+def test_the_solvents_amplitudes_do_not_keep_a_basis_for_each_draw():
+    time, decays, weights = np.arange(2048) / 1000, np.linspace(5, 15, 200), np.zeros((200, 8, 2))
+    weights[:, 0] = 3, 4
+    signal = xr.Dataset(
+        {
+            "solvent_weight": (("chain", "draw", "order", "channel"), weights[None]),
+            "solvent_decay": (("chain", "draw"), decays[None]),
+        },
+        {"channel": ["real", "imag"]},
+    )
+    tracemalloc.start()
+    try:
+        found, peak = solvent_amplitude(signal, time), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(found, 5 / np.linalg.norm(np.exp(-np.outer(decays, time)), axis=1))
+    assert peak < 10 * 8 * time.nbytes
 
 
 def test_no_window_is_a_trend():

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from nmrmodels.core.columns.solvent import solvent_basis
+from nmrmodels.core.columns.solvent import solvent_polynomials
 from nmrmodels.results.layout import checked, from_channels
 from nmrmodels.results.prediction import predict
 
@@ -13,10 +13,9 @@ def solvent_amplitude(signal: xr.Dataset, time: NDArray) -> NDArray:
     """The solvent's magnitude at the first sample, for every draw of a ``signal`` group."""
     count = signal.sizes["chain"] * signal.sizes["draw"]
     weights = from_channels(signal["solvent_weight"]).reshape(count, -1)
-    starts = [
-        solvent_basis(time, 0, decay, weights.shape[1])[:, 0]
-        for decay in signal["solvent_decay"].values.ravel()
-    ]
+    starts = np.empty(weights.shape)  # a list of views would keep every draw's whole basis
+    for start, decay in zip(starts, signal["solvent_decay"].values.ravel(), strict=True):
+        start[:] = solvent_polynomials(time, decay, len(start))[:, 0]
     return np.abs(np.sum(weights * starts, axis=1)) * (
         signal["window"].values[0] if "window" in signal else 1
     )

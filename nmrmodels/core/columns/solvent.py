@@ -39,11 +39,15 @@ class SolventColumns(Columns):
 
 
 def solvent_basis(time: NDArray, frequency: float, decay: float, order: int) -> NDArray:
-    """Orthonormal real polynomials, with positive leading terms, times the solvent's sinusoid."""
+    return solvent_polynomials(time, decay, order) * np.exp(2j * np.pi * frequency * time)
+
+
+def solvent_polynomials(time: NDArray, decay: float, order: int) -> NDArray:
+    """Real polynomials, with positive leading terms, times the decay: an orthonormal set."""
     rows, row = np.zeros((order, len(time))), np.exp(-decay * (time - time[0]))
     for degree in range(order):  # Stieltjes' three-term recurrence
         length = np.sqrt(row @ row)
         rows[degree] = row / length
         row = time * rows[degree]
         row -= (row @ rows[degree]) * rows[degree] + length * rows[degree - 1] * (degree > 0)
-    return rows * np.exp(2j * np.pi * frequency * time)
+    return rows
