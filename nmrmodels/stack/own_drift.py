@@ -14,7 +14,7 @@ _APART = 3.0  # times the others' departures from the shared drift, for lines of
 _ORDERS = np.arange(5)  # of exp(change·t), which for a solvent is far from linear
 
 
-def own_drifts(
+def find_own_drifts(
     time: NDArray, values: NDArray, lines: NDArray, whiten: Whiten
 ) -> dict[int, NDArray]:
     """For each line that goes its own way, the terms of its change at their typical sizes.

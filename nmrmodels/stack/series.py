@@ -21,7 +21,7 @@ from nmrmodels.core.peaks import noise_level
 from nmrmodels.fid import Window
 from nmrmodels.measurement import Measurement
 from nmrmodels.stack.drift import Drift, measure_drift
-from nmrmodels.stack.own_drift import own_drifts
+from nmrmodels.stack.own_drift import find_own_drifts
 from nmrmodels.stack.spaces import Space
 from nmrmodels.stack.system import Stack
 
@@ -88,7 +88,7 @@ class Series:
         if self.drift_sds is not None or not (first := self._drift_of_all):
             return {}
         whitener = self._whitener(self._baseline)
-        found = own_drifts(
+        found = find_own_drifts(
             self.fids["time"].values,
             self.values / self.sigma / first.turns(first.estimates),
             self.line_fids(self._drifting),
