@@ -6,7 +6,7 @@ about once in a study. Models that are not named keep their stored results.
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import partial, partialmethod
 from multiprocessing import get_context
 from unittest.mock import patch
 
@@ -15,6 +15,8 @@ import pymc as pm
 
 import nmrmodels as nm
 from benchmarks import package, prior_draws, ranks, records
+from nmrmodels.core.first_fit import Peaks
+from nmrmodels.core.shape_error import ShapeError
 from nmrmodels.measurement import Measurement
 
 OPTIONS = {
@@ -28,6 +30,7 @@ OPTIONS = {
     "unknown_envelope": {"lineshape": "shared"},
 }
 MODELS = ("lines", "correlated", "ratio", "solvent", "count", *list(OPTIONS)[1:], "beside_solvent")
+MODELS += ("known_shape_error",)
 SEARCHES = {
     "count": {},
     "beside_solvent": {"solvent": prior_draws.SOLVENT_WINDOW, "max_order": prior_draws.MAX_ORDER},
@@ -38,12 +41,22 @@ PRIORS = {
     "envelope": prior_draws.STRONG_PRIORS,
     "unknown_envelope": prior_draws.STRONG_PRIORS,
     "shape_error": prior_draws.STRONG_PRIORS,
+    "known_shape_error": prior_draws.STRONG_PRIORS,
     "positive": prior_draws.COUNT_PRIORS,
     "beside_solvent": prior_draws.BESIDE_PRIORS,
 }
 
 
-def fit(model, fid, integrate_sigma, **settings):
+def true_shape_error(measurement, truth):
+    """The shape error about the true lines, where a user's fit has only a first fit of them."""
+    poles = 2j * np.pi * truth["frequency"] - truth["decay"]
+    norms = np.linalg.norm(measurement.whitening.sinusoids(poles), axis=1)
+    peaks = Peaks(poles, truth["amplitude"] * norms / truth["sigma"])
+    shape = ShapeError.around(peaks, measurement.whitening)
+    return shape if len(shape.sizes) else None
+
+
+def fit(model, fid, truth, integrate_sigma, **settings):
     priors = {
         name: pm.LogNormal.dist(np.log(median), sd)
         for name, (median, sd) in PRIORS.get(model, prior_draws.LINE_PRIORS).items()
@@ -61,6 +74,9 @@ def fit(model, fid, integrate_sigma, **settings):
     elif model == "envelope":  # the prior's own shapes, which a user's fit takes from the data
         with patch.object(Measurement, "envelope", return_value=prior_draws.SHAPES):
             built = nm.lines_model(fid, windows, priors=priors, lineshape="shared")
+    elif model == "known_shape_error":
+        with patch.object(Measurement, "shape_error", partialmethod(true_shape_error, truth)):
+            built = nm.lines_model(fid, windows, priors=priors, **OPTIONS["shape_error"])
     else:
         built = nm.lines_model(fid, windows, priors=priors, **OPTIONS.get(model, {}))
     return nm.sample(built, **settings)
@@ -99,7 +115,8 @@ def trial(model, integrate_sigma, seed):
     rng = np.random.default_rng([MODELS.index(model), seed])
     values, truth = getattr(prior_draws, model)(rng)
     fid = nm.as_fid(values, dwell=prior_draws.DWELL)
-    result, _, messages = package.timed(fit, model, fid, integrate_sigma, random_seed=seed, cores=1)
+    settings = {"random_seed": seed, "cores": 1}
+    result, _, messages = package.timed(fit, model, fid, truth, integrate_sigma, **settings)
     if model not in SEARCHES:
         return dict(parameter_ranks(rng, result, truth)), bool(messages), None, None
     p = np.nan_to_num(package.by_count(result, "probability", prior_draws.MAX_LINES + 1))

@@ -115,6 +115,9 @@ def shape_error(rng):
     return clean + _noise(rng, truth["sigma"]), truth
 
 
+known_shape_error = shape_error
+
+
 def apodised(rng):
     return _with_noise(rng, np.diag(np.exp(-np.pi * LINE_BROADENING * TIME)))
 
