@@ -152,7 +152,7 @@ def main():
         models = records.load("calibration").get("models", {}) | {model: record}
         for name, verdict in models[model]["quantities"].items():
             p_value, coverage = verdict["p_value"], verdict["coverage_95"]
-            print(f"{model:15}{name:18} p = {p_value:.3f}, coverage {coverage:.1%}", flush=True)
+            print(f"{model:18}{name:18} p = {p_value:.3f}, coverage {coverage:.1%}", flush=True)
         records.save("calibration", {"models": models})
     figure = ranks.plot({model: models[model]["ranks"] for model in MODELS if model in models})
     records.save_figure(figure, "calibration")
