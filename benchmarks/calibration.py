@@ -29,6 +29,7 @@ OPTIONS = {
     "positive": {"amplitudes": "positive"},
     "unknown_envelope": {"lineshape": "shared"},
 }
+# A model's place here seeds its data sets, so new ones go last.
 MODELS = ("lines", "correlated", "ratio", "solvent", "count", *list(OPTIONS)[1:], "beside_solvent")
 MODELS += ("known_shape_error",)
 SEARCHES = {
