@@ -1,5 +1,7 @@
 """The FID as a labelled array, and its units."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +12,29 @@ from numpy.typing import ArrayLike, NDArray
 Window = tuple[float, float]
 
 MIN_POINTS = 4
+
+_ELEMENTS = {
+    "proton": "h",
+    "protons": "h",
+    "hydrogen": "h",
+    "deuterium": "d",
+    "deuteron": "d",
+    "lithium": "li",
+    "boron": "b",
+    "carbon": "c",
+    "nitrogen": "n",
+    "oxygen": "o",
+    "fluorine": "f",
+    "sodium": "na",
+    "aluminium": "al",
+    "aluminum": "al",
+    "silicon": "si",
+    "phosphorus": "p",
+    "phosphorous": "p",
+    "xenon": "xe",
+}
+# The isotope that is meant where only the element is named.
+_USUAL_ISOTOPES = {"h": "1H", "d": "2H", "c": "13C", "f": "19F", "na": "23Na", "p": "31P"}
 
 
 def as_fid(
@@ -36,7 +61,7 @@ def as_fid(
         Time from excitation to the first sample, in seconds; it is added to ``time``.
     mhz, carrier_ppm, nucleus
         The spectrometer frequency, the carrier's chemical shift (0 if only ``mhz`` is
-        given) and a name such as ``"13C"``.
+        given) and a name such as ``"13C"``, which ``"C13"`` and ``"carbon"`` also become.
     dims
         Names of the leading axes of a series; ``"trace"`` by default.
 
@@ -67,7 +92,7 @@ def as_fid(
             raise ValueError(f"carrier_ppm must be finite, not {carrier_ppm}")
         attrs["carrier_ppm"] = float(carrier_ppm)
     if nucleus:
-        attrs["nucleus"] = nucleus
+        attrs["nucleus"] = nucleus_name(nucleus)
     if dims is None:
         dims = ["trace"] if samples.ndim == 2 else [f"trace_{i}" for i in range(samples.ndim - 1)]
     return xr.DataArray(
@@ -77,6 +102,23 @@ def as_fid(
         attrs=attrs,
         name="fid",
     )
+
+
+def nucleus_name(text: str) -> str:
+    """A nucleus in the form ``1H``, from ``H1``, ``<1H>``, ``¹H``, ``proton`` and the like.
+
+    Text that names no nucleus is returned as it is.
+    """
+    if not isinstance(text, str):
+        raise TypeError(f'nucleus must be a name such as "1H", not {text!r}')
+    plain = re.sub(r"""[\s<>^{}"'\0_-]""", "", unicodedata.normalize("NFKC", text)).lower()
+    match = re.fullmatch(r"(\d{0,3})([a-z]+)(\d{0,3})", plain, re.A)
+    if not match or (match[1] and match[3]):
+        return text
+    mass, element = match[1] or match[3], _ELEMENTS.get(match[2], match[2])
+    if not mass or (mass, element) == ("2", "d"):
+        return _USUAL_ISOTOPES.get(element, text)
+    return mass + element.capitalize() if len(element) <= 2 else text
 
 
 def single_trace(fid: xr.DataArray) -> xr.DataArray:

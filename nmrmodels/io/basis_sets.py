@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from nmrmodels.fid import as_fid
 from nmrmodels.io import jmrui, lcmodel, limits, storage
 from nmrmodels.io.decoding import Parameters, decode, read_lines
-from nmrmodels.io.nuclei import in_vivo_carrier, nucleus_name
+from nmrmodels.io.nuclei import in_vivo_carrier, known_nucleus
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
 
@@ -76,7 +76,7 @@ def read_basis_set(
     >>> nm.read_basis_set("basis")["metabolite"].values.tolist()
     ['NAA']
     """
-    if nucleus is not None and nucleus_name(nucleus) is None:
+    if nucleus is not None and known_nucleus(nucleus) is None:
         raise ValueError(f'nucleus must be a name such as "31P", not {nucleus!r}')
     try:
         with np.errstate(all="ignore"), storage.located(Path(path).expanduser()) as place:
@@ -86,7 +86,7 @@ def read_basis_set(
         first = _checked(entries)
         if (mhz := mhz or first.mhz) is None:
             raise ValueError("it does not state its spectrometer frequency: give mhz")
-        nucleus = nucleus_name(nucleus or first.nucleus or "1H")
+        nucleus = known_nucleus(nucleus or first.nucleus or "1H")
         values = _without_padding(np.array([entry.values for entry in entries]))
         carriers = carrier_ppm, first.carrier_ppm, in_vivo_carrier(nucleus)
         basis_set = as_fid(

@@ -11,7 +11,7 @@ from nmrmodels.io.bruker_axes import AXIS_FILES, series_axes
 from nmrmodels.io.decoding import Parameters, read_parameter_lines
 from nmrmodels.io.digital_filter import bruker_delay
 from nmrmodels.io.labels import array_entries, labelled_records
-from nmrmodels.io.nuclei import nucleus_name
+from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, finished_traces, indirect_error, warn
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location, child
@@ -48,7 +48,7 @@ def read_bruker(path: Location, request: Request) -> Record:
         carrier_ppm=request.carrier(
             lambda: (acqus.positive("$SFO1") / _reference_mhz(procs, acqus) - 1) * 1e6
         ),
-        nucleus=nucleus_name(acqus.get("$NUC1", "")),
+        nucleus=known_nucleus(acqus.get("$NUC1", "")),
     )
 
 

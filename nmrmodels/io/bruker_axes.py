@@ -8,7 +8,7 @@ import numpy as np
 from nmrmodels.io import axes
 from nmrmodels.io.axes import Axes, Axis
 from nmrmodels.io.decoding import Parameters
-from nmrmodels.io.nuclei import nucleus_name
+from nmrmodels.io.nuclei import known_nucleus
 
 # A list's file name, and the name and unit of the dimension that it labels.
 _LISTS = {
@@ -47,7 +47,7 @@ def _recorded_b(lines: list[str], n_traces: int) -> Axes:
 
 
 def _calculated_b(gradient: Axis, acqus: Parameters) -> Axes:
-    gamma = axes.gyromagnetic_ratio(nucleus_name(acqus.get("$NUC1", "")))
+    gamma = axes.gyromagnetic_ratio(known_nucleus(acqus.get("$NUC1", "")))
     return {"b": axes.b_values(gradient, gamma, _timing(acqus))}
 
 

@@ -13,7 +13,7 @@ from nmrmodels.io.axes import Axes, Axis
 from nmrmodels.io.decoding import Parameters, read_lines
 from nmrmodels.io.digital_filter import bruker_delay
 from nmrmodels.io.jcamp_blocks import Block, Page, embedded_files, fid_block, symbols, variable
-from nmrmodels.io.nuclei import nucleus_name
+from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, finished_traces, indirect_error, spectrum_error
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
@@ -44,7 +44,7 @@ def read_jcamp(path: Location, request: Request) -> Record:
     return replace(
         record,
         conjugate=conventions.needs_conjugating(header, writer, request),
-        nucleus=nucleus_name(header.get(".OBSERVENUCLEUS") or header.get("$NUC1", "")),
+        nucleus=known_nucleus(header.get(".OBSERVENUCLEUS") or header.get("$NUC1", "")),
     )
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.io import limits
 from nmrmodels.io.decoding import Parameters
-from nmrmodels.io.nuclei import nucleus_name
+from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, indirect_error, spectrum_error
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
@@ -58,7 +58,7 @@ def read_jeol(path: Location, request: Request) -> Record:
         conjugate=True,
         mhz=request.needed("mhz", lambda: parameters.positive("x_freq") / 1e6),
         carrier_ppm=request.carrier(lambda: parameters.number("x_offset")),
-        nucleus=nucleus_name(parameters.get("x_domain", "")),
+        nucleus=known_nucleus(parameters.get("x_domain", "")),
         dims=tuple(coords) or None,
         coords=coords,
         planned_traces=len(values) if values.ndim > 1 else None,

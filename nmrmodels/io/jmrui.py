@@ -6,7 +6,7 @@ import numpy as np
 
 from nmrmodels.io import limits
 from nmrmodels.io.decoding import Parameters, read_lines
-from nmrmodels.io.nuclei import MHZ_PER_TESLA, in_vivo_carrier, nucleus_name
+from nmrmodels.io.nuclei import MHZ_PER_TESLA, in_vivo_carrier, known_nucleus
 from nmrmodels.io.record import Record, spectrum_error
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
@@ -79,7 +79,7 @@ def _nucleus(header: Parameters, mhz: float) -> str | None:
     label = header.get("TypeOfNucleus", "")
     if re.fullmatch(r"[1-5](?:[.,]0*)?(?:E\+?0+)?", label, re.I):
         return _NUCLEUS_CODES[int(label[0])]
-    if name := nucleus_name(label):
+    if name := known_nucleus(label):
         return name
     tesla = header.usable("MagneticField") or 0
     # A nominal 3 T may be 2.89 T.

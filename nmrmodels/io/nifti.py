@@ -12,7 +12,7 @@ import numpy as np
 from nmrmodels.io import limits, storage
 from nmrmodels.io.decoding import Parameters
 from nmrmodels.io.nifti_dimensions import label_dimensions
-from nmrmodels.io.nuclei import in_vivo_carrier, nucleus_name
+from nmrmodels.io.nuclei import in_vivo_carrier, known_nucleus
 from nmrmodels.io.record import Record
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
@@ -71,7 +71,7 @@ def _read(stream: _Stream, request: Request) -> Record:
     if math.isfinite(slope) and slope != 0:
         values = values.astype(complex) * slope + np.nan_to_num(intercept)
     scalars = _scalars(metadata)
-    nucleus = nucleus_name(scalars.get("ResonantNucleus", ""))
+    nucleus = known_nucleus(scalars.get("ResonantNucleus", ""))
     dims, coords = label_dimensions(values.shape[:-1], metadata)
     if int(header["xyzt_units"]) & _TIME_UNIT_BITS not in _SECONDS_PER_UNIT:
         raise ValueError("the fourth dimension is not time: this is a processed spectrum")

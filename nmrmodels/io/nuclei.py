@@ -2,6 +2,8 @@
 
 import re
 
+from nmrmodels.fid import nucleus_name
+
 WATER_PPM = 4.65
 # |γ|/2π of the nuclei whose diffusion is commonly measured.
 MHZ_PER_TESLA = {
@@ -22,16 +24,10 @@ MHZ_PER_TESLA = {
 }
 
 
-def nucleus_name(label: str) -> str | None:
-    """A vendor's label (``C13``, ``^13C``, ``Carbon13``, ``23NA``) in the form ``13C``."""
-    label = label.strip(" <>^\"'\0").lower()
-    spelt_out = {"proton": "1H", "deuterium": "2H", "silicon29": "29Si", "sodium23": "23Na"}
-    if label in spelt_out:
-        return spelt_out[label]
-    label = re.sub("^(carbon|nitrogen|oxygen|fluorine|phosphorus|boron)", lambda m: m[0][0], label)
-    if match := re.fullmatch(r"(\d{1,3})([a-z]{1,2})|([a-z]{1,2})(\d{1,3})", label):
-        return (match[1] or match[4]) + (match[2] or match[3]).capitalize()
-    return None
+def known_nucleus(label: str) -> str | None:
+    """The nucleus that a file's label names, or None for one such as ``off``."""
+    name = nucleus_name(label)
+    return name if re.fullmatch(r"\d{1,3}[A-Z][a-z]?", name) else None
 
 
 def in_vivo_carrier(nucleus: str | None) -> float:

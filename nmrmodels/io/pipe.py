@@ -4,7 +4,7 @@ import numpy as np
 
 from nmrmodels.io import limits, storage
 from nmrmodels.io.decoding import Parameters
-from nmrmodels.io.nuclei import nucleus_name
+from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, indirect_error, spectrum_error, warn
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
@@ -56,5 +56,5 @@ def read_pipe(path: Location, request: Request) -> Record:
         filter_delay=0.0 if is_delay_removed else max(header.number("FDDMXVAL"), 0.0),
         mhz=request.needed("mhz", lambda: header.number("FDF2OBS") or None),
         carrier_ppm=request.carrier(lambda: header.number("FDF2CAR")),
-        nucleus=nucleus_name(head[label_start : label_start + 8].decode("latin-1")),
+        nucleus=known_nucleus(head[label_start : label_start + 8].decode("latin-1")),
     )

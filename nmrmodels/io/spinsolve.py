@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.io import axes, limits, storage, time_column
 from nmrmodels.io.decoding import Parameters, read_parameter_lines
-from nmrmodels.io.nuclei import nucleus_name
+from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, finished_traces, indirect_error, spectrum_error, warn
 from nmrmodels.io.request import Request
 from nmrmodels.io.spinsolve_axes import series_axes
@@ -35,7 +35,7 @@ def read_spinsolve(path: Location, request: Request) -> Record:
         conjugate=True,
         mhz=mhz,
         carrier_ppm=request.carrier(lambda: _carrier_hertz(acqu, request) / mhz),
-        nucleus=nucleus_name(acqu.get("rxChannel") or acqu.get("nucleus", "")),
+        nucleus=known_nucleus(acqu.get("rxChannel") or acqu.get("nucleus", "")),
     )
     if _is_echo_train(values.shape[-1], step, acqu):
         spacing = request.needed("dwell", lambda: acqu.positive("echoTime") * 1e-6)

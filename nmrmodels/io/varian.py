@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.io import axes, limits, storage
 from nmrmodels.io.decoding import Parameters, read_parameter_lines
-from nmrmodels.io.nuclei import nucleus_name
+from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, spectrum_error
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location, child
@@ -49,7 +49,7 @@ def read_varian(path: Location, request: Request) -> Record:
         carrier_ppm=request.carrier(
             lambda: (0.5 / dwell - procpar.number("rfl") + procpar.number("rfp")) / mhz
         ),
-        nucleus=nucleus_name(procpar.get("tn", "")),
+        nucleus=known_nucleus(procpar.get("tn", "")),
     )
 
 
