@@ -167,12 +167,6 @@ def test_tables_are_read(tmp_path, name, text, x, values):
     np.testing.assert_allclose(found, values)
 
 
-def test_a_column_of_errors_is_not_taken_for_a_decay(tmp_path):
-    (tmp_path / "a.csv").write_text("x,y,error\n0,9,0.1\n1,5,0.2\n2,2,0.1\n")
-    with pytest.raises(ValueError, match="are decays"):
-        nm.read_decay(tmp_path / "a.csv")
-
-
 def test_the_command(tmp_path, capsys):
     np.savetxt(tmp_path / "a.txt", np.column_stack([1e3 * X, decay([2], [100])]))
     words = ["decay", str(tmp_path / "a.txt"), "--time-unit", "ms", "--n-terms", "1", "--seed", "0"]

@@ -12,6 +12,7 @@ _NUMBER = re.compile(
 )
 _SPACED_IMAGINARY = re.compile(rf"(?<=[\d.]) ?([+-]) ?(?={_UNSIGNED}[ij]\b)", re.I)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?", re.A)
+_TRAILING_MINUS = re.compile(r"([.,]?\d[\d.,'’ ]*?(?:e[+-]?\d+)?) ?-", re.I | re.A)
 _FIXED_SPACES = "\xa0\u2009\u202f"
 _GROUPED_BY_FIXED_SPACE = re.compile(
     rf"(?<![\d.,{_FIXED_SPACES}])[1-9]\d{{0,2}}(?:[{_FIXED_SPACES}]\d{{3}})+(?!\d)"
@@ -23,7 +24,7 @@ _OPEN_QUOTE = re.compile(r'[\s+-]*\d[^"]*[,;\t]"[^"]*(?:""[^"]*)*$')
 # In "1,5+2,5j" and in "1,5 234,5" the commas are decimal.
 _DECIMAL_COMMAS = re.compile(r"\(?-?\d+,\d+[+-]\d+,\d+[ij]\)?| *-?\d+(,\d+)?( +-?\d+(,\d+)?)+")
 _BEFORE_COMMENT = re.compile(r"(?<=[\d.ij]) +(?=#)")
-_DASHES = str.maketrans("−–", "--")
+_DASHES = str.maketrans("−–‐‒", "----")
 DELIMITERS = (";", "\t", "|", ",", " ")
 _WIDE_BLANK = "  "
 _MAX_LINE_LENGTH = 2000
@@ -72,7 +73,13 @@ def split(line: str, delimiter: str) -> list[str]:
     cells = [cell.strip().strip("\"'") for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
-    return [re.sub("[ '’]", "", cell) if _GROUPED.fullmatch(cell) else cell for cell in cells]
+    return [_plainly_spelt(cell) for cell in cells]
+
+
+def _plainly_spelt(cell: str) -> str:
+    if cell.endswith("-") and (match := _TRAILING_MINUS.fullmatch(cell)):
+        cell = f"-{match[1]}"
+    return re.sub("[ '’]", "", cell) if _GROUPED.fullmatch(cell) else cell
 
 
 def is_number(cell: str) -> bool:

@@ -20,6 +20,12 @@ _MISSING = re.compile(r"|-+|n/?a|null|none|#[\w/]+[!?]?", re.I)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|//|```|~~~")
 _REMARK_HEADING = re.compile(r"remark|comment|note", re.I)
 _COUNT_OF_ROWS = re.compile(r"\d (?:data )?(?:points|rows|samples)", re.I)
+# A number with a unit, an error or a power of ten. Dates and times of day do not match.
+_ADORNED_NUMBER = re.compile(
+    r"[<>~≈=+-]? ?[.,]?\d[\d.,]*(?:e[+-]?\d+)? ?"
+    r"(?:[%+*]|[^\W\d_][^\W\d_.]{0,3}\.?|a\.u\.|(?:±|\+/?-).+|\(\d+\)|[x×*·] ?10.+)",
+    re.I,
+)
 _WORD = re.compile(r"[^\W\d_]{3}")
 # More than these below the rows are not a closing remark, but data in another form.
 _MOST_CLOSING_LINES = 20
@@ -163,6 +169,14 @@ def _check_remarks(
     for word in filter(is_unit, words):
         if all(word in row.cells for row in others):
             raise ValueError(f"every row has the unit {word!r}: move it to its column's name")
+    for position in set(range(len(first.cells))) - set(positions):
+        cells = {row.cells[position] for row in rows if len(row.cells) > position}
+        adorned = sorted(filter(_ADORNED_NUMBER.fullmatch, cells))
+        if len(adorned) > len(rows) / 2:
+            raise ValueError(
+                f"column {position + 1} holds values such as {adorned[0][:30]!r}: write plain "
+                "numbers, with any unit in the column's name, or remove the column"
+            )
     # Alone, and with no names above it, the first row's remark may as well belong to a title.
     is_alone = any(words) and all(len(row.cells) <= positions[-1] + 1 for row in others)
     above = split(header[-1], delimiter) if header else []

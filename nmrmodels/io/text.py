@@ -43,7 +43,7 @@ def read_text(path: Location, request: Request) -> Record:
     if len(axes) > 1 and is_count(columns[axes[0]]):
         axes = axes[1:]
     axis = axes[0]
-    unit = request.time_unit or time_column.named_unit(names[axis]) or _unit_in_title(table)
+    unit = request.time_unit or time_column.named_unit(names[axis]) or unit_in_title(table)
     return _with_times(Record(signal), columns[axis], table.columns[axis], unit, request.dwell)
 
 
@@ -83,7 +83,8 @@ def role_of(name: str) -> str | None:
     return None
 
 
-def _unit_in_title(table: Table) -> str | None:
+def unit_in_title(table: Table) -> str | None:
+    """The unit in a line above the table such as "time in ms"."""
     mentions = (re.search(r"\btime\W{1,3}(?:in )?(\w+)", line, re.I) for line in table.header)
     stated = (m for m in mentions if m and not re.search("dwell|dead|acq", m.string, re.I))
     return next(filter(None, (time_column.named_unit(m[1]) for m in stated)), None)

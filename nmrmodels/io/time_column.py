@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
 _UNIT_SPELLINGS = {
     "s": "s|secs?|seconds?",
-    "ms": "ms|msecs?|milliseconds?",
-    "us": "[uµμ]s|[uµμ]secs?|microseconds?",
+    "ms": "ms|msecs?|milli-?sec(?:ond)?s?",
+    "us": "[uµμ]s|[uµμ]secs?|micro-?sec(?:ond)?s?",
 }
+# No FID is timed in these, but a decay may be.
+_OTHER_UNITS = {"ns|nsecs?|nanoseconds?": 1e-9, "mins?|minutes?": 60.0, "h|hrs?|hours?": 3600.0}
 # Read as milliseconds, a smaller step would mean a sweep width of 200 kHz or more.
 _LARGEST_STEP_SURELY_SECONDS = 0.005
 # One missing sample moves the times by half a step, which must not pass for rounding.
@@ -23,6 +25,17 @@ def named_unit(name: str) -> str | None:
     for unit, spellings in _UNIT_SPELLINGS.items():
         if any(re.fullmatch(spellings, word) for word in words):
             return unit
+    return None
+
+
+def seconds_in(unit: str) -> float | None:
+    """The length of a unit of time in any usual spelling, or None if it is no such unit."""
+    if unit in ("S", "H"):  # a signal, and a proton
+        return None
+    lengths = {_UNIT_SPELLINGS[name]: seconds for name, seconds in SECONDS_PER_UNIT.items()}
+    for spellings, seconds in (lengths | _OTHER_UNITS).items():
+        if re.fullmatch(spellings, unit.lower()):
+            return seconds
     return None
 
 
