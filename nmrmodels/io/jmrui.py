@@ -19,6 +19,11 @@ _TOLD_BY_FIELD = ("1H", "31P", "13C")
 
 def read_jmrui(path: Location, request: Request) -> Record:
     """Read one signal or several; the spectrum printed beside them is ignored."""
+    return record_and_header(path, request)[0]
+
+
+def record_and_header(path: Location, request: Request) -> tuple[Record, Parameters]:
+    """What `read_jmrui` gives, and the values above the samples."""
     header = Parameters("the jMRUI header")
     rows: list[complex] = []
     signal_starts, widths = [], set()
@@ -42,7 +47,7 @@ def read_jmrui(path: Location, request: Request) -> Record:
         raise ValueError(f"the signals do not each have the {n_points} points in the header")
     mhz = request.needed("mhz", lambda: _frequency(header)) or request.mhz or 0
     nucleus = _nucleus(header, mhz)
-    return Record(
+    record = Record(
         np.reshape(rows, (n_traces, n_points) if n_traces > 1 else n_points),
         dwell=request.needed("dwell", lambda: header.positive("SamplingInterval") * 1e-3),
         dead_time=request.needed("dead_time", lambda: header.number("BeginTime", 0) * 1e-3),
@@ -50,6 +55,7 @@ def read_jmrui(path: Location, request: Request) -> Record:
         carrier_ppm=request.carrier(lambda: _carrier(nucleus)) if mhz or nucleus else None,
         nucleus=nucleus,
     )
+    return record, header
 
 
 def _frequency(header: Parameters) -> float:

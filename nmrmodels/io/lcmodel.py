@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.io import limits
 from nmrmodels.io.decoding import Parameters, read_lines
+from nmrmodels.io.namelists import namelists
 from nmrmodels.io.nuclei import WATER_PPM
 from nmrmodels.io.record import Record
 from nmrmodels.io.request import Request
@@ -14,28 +15,30 @@ from nmrmodels.io.storage import Location
 
 SIGNATURE = re.compile(r"^[ \t]*[$&]NMID\b", re.I | re.M)
 BASIS_SIGNATURE = re.compile(r"^[ \t]*[$&]BASIS1\b", re.I | re.M)
-_QUOTED = re.compile(r"'[^'\n]*'|\"[^\"\n]*\"")
-_NAMELIST = re.compile(r"[$&](?!END\b)\w++([^$&/]*+)(?:[$&]END\b|/|\$(?!\w))", re.I)
-_ASSIGNMENT = re.compile(r"\b(\w+)\s*=\s*([^\s,]*)")
 # Fields of a fixed width leave no blank before a minus sign.
 _JOINED_SIGN = re.compile(r"(?<=\d)(?=[+-]\d*\.)")
+# An exponent of three digits takes the place of its E.
+_BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d{3}(?![\d.]))")
 
 
 def read_lcmodel(path: Location, request: Request) -> Record:
     """Read one FID, or several that each follow a namelist of their own."""
-    # No quoted value is needed, and one may hold the characters that end a namelist.
-    text = _QUOTED.sub("", "\n".join(read_lines(path)))
-    _, *sections = _NAMELIST.split(text)
+    return record_and_header(path, request)[0]
+
+
+def record_and_header(path: Location, request: Request) -> tuple[Record, Parameters]:
+    """What `read_lcmodel` gives, and the values of the namelists."""
+    sections = list(namelists("\n".join(read_lines(path))))
     header = Parameters("the LCModel header")
-    for namelist in sections[::2]:
-        header.update(_ASSIGNMENT.findall(namelist.upper()))
+    for section in sections:
+        header.update(section.values)
     if _is_true(header, "SEQACQ"):
         raise ValueError("the data were sampled sequentially (SEQACQ), not in quadrature")
-    traces = [samples(section) for section in sections[1::2] if section.strip()]
+    traces = [samples(section.data) for section in sections if section.data.strip()]
     limits.check_shape(len(traces[0]) if traces else 0, len(traces))
     for trace in traces:
         limits.check_complete(len(trace), header.integer("NUNFIL", len(traces[0])), "points")
-    return Record(
+    record = Record(
         np.array(traces) if len(traces) > 1 else traces[0],
         dwell=request.needed("dwell", lambda: _dwell(header)),
         # BRUKER tells LCModel to conjugate the data, as it turns the other way to Bruker.
@@ -43,10 +46,11 @@ def read_lcmodel(path: Location, request: Request) -> Record:
         mhz=request.needed("mhz", lambda: header.number("HZPPPM", 0) or None),
         carrier_ppm=WATER_PPM,
     )
+    return record, header
 
 
 def _is_true(header: Parameters, name: str) -> bool:
-    return header.get(name, "").lstrip(".").startswith("T")
+    return header.get(name, "").upper().lstrip(".").startswith("T")
 
 
 def _dwell(header: Parameters) -> float:
@@ -58,7 +62,9 @@ def _dwell(header: Parameters) -> float:
 
 def samples(text: str) -> NDArray:
     """Complex numbers as Fortran writes them."""
-    cells = _JOINED_SIGN.sub(" ", text.upper().replace("D", "E").replace(",", " ")).split()
+    text = _BARE_EXPONENT.sub("E", text.upper().replace("D", "E"))
+    has_decimal_commas = "." not in text and re.search(r"\d,\d+E[+-]\d+\s", text)
+    cells = _JOINED_SIGN.sub(" ", text.replace(",", "." if has_decimal_commas else " ")).split()
     try:
         numbers = np.array(cells, float)
     except ValueError as error:

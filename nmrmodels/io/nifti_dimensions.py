@@ -22,19 +22,26 @@ def label_dimensions(sizes: tuple[int, ...], metadata: dict) -> tuple[tuple[str,
             continue
         tag = str(metadata.get(f"dim_{number}", _DEFAULT_TAGS[number]))
         dim = tag.lower().removeprefix("dim_")
-        if dim in (*dims, "time") or not re.fullmatch(r"[a-z]\w*", dim, re.A):
+        if dim in (*dims, *"xyz", "time") or not re.fullmatch(r"[a-z]\w*", dim, re.A):
             dim = f"dim_{number}"
         dims.append(dim)
         header = metadata.get(f"dim_{number}_header")
         entries = header.items() if isinstance(header, dict) else ()
-        found = {name: v for name, entry in entries if (v := _values(entry, size)) is not None}
-        columns[dim] = {name: v for name, v in found.items() if re.fullmatch(r"\w+", name, re.A)}
-    coords: dict = {}
+        found = {_as_name(key): _values(entry, size) for key, entry in entries}
+        columns[dim] = {name: v for name, v in found.items() if name and v is not None}
+    # With these, a part of an image still knows where it lies.
+    coords: dict = {x: (x, np.arange(n), {}) for x, n in zip("xyz", sizes, strict=False) if n > 1}
+    taken = (*dims, *"xyz", "time")
     for dim, found in columns.items():
-        coords |= {n: (dim, v, _attrs(n)) for n, v in found.items() if n not in (*dims, "time")}
+        coords |= {n: (dim, v, _attrs(n)) for n, v in found.items() if n not in taken}
         if len(found) == 1:
             coords[dim] = (dim, *found.values(), _attrs(*found))
     return tuple(dims), coords
+
+
+def _as_name(key: str) -> str:
+    """A user's key, such as "b value", in a form that can be saved as a coordinate's name."""
+    return re.sub(r"\W+", "_", key).strip("_")
 
 
 def _attrs(key: str) -> dict[str, str]:

@@ -5,6 +5,7 @@ import re
 from nmrmodels.fid import nucleus_name
 
 WATER_PPM = 4.65
+_HEAVY_WATER_PPM = 4.8
 # |γ|/2π of the nuclei whose diffusion is commonly measured.
 MHZ_PER_TESLA = {
     "1H": 42.5775,
@@ -31,5 +32,5 @@ def known_nucleus(label: str) -> str | None:
 
 
 def in_vivo_carrier(nucleus: str | None) -> float:
-    """Where scanners put the carrier: on water for protons, and else at the reference."""
-    return WATER_PPM if nucleus == "1H" else 0.0
+    """Where scanners put the carrier: on water for hydrogen, and else at the reference."""
+    return {"1H": WATER_PPM, "2H": _HEAVY_WATER_PPM}.get(nucleus or "", 0.0)
