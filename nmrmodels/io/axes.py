@@ -36,8 +36,8 @@ def along(dim: str, axes: Axes) -> Coordinates:
     return {name: (dim, axis.values, {"units": axis.units}) for name, axis in axes.items()}
 
 
-def parse_list(lines: Iterable[str], source: str) -> NDArray:
-    """A number from each line, in seconds if it has a suffix such as the m of ``20m``."""
+def parse_list(lines: Iterable[str], source: str, bare: float = 1.0) -> NDArray:
+    """A number from each line: in seconds if it has a suffix, as ``20m``, or else times `bare`."""
     values = []
     for line in filter(None, (re.split("[#;]", line)[0].strip() for line in lines)):
         match = _ENTRY.fullmatch(line.lower().replace(",", "."))
@@ -45,7 +45,7 @@ def parse_list(lines: Iterable[str], source: str) -> NDArray:
             raise ValueError(
                 f"{source} has the entry {line[:40]!r}; expected one such as 0.5 or 20m"
             )
-        values.append(float(match[1]) * _TIME_SUFFIXES[match[2]])
+        values.append(float(match[1]) * (_TIME_SUFFIXES[match[2]] if match[2] else bare))
     return np.array(values)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.io import axes, limits, storage
-from nmrmodels.io.bruker_axes import AXIS_FILES, series_axes
+from nmrmodels.io.bruker_axes import AXIS_FILES, FILES, series_axes
 from nmrmodels.io.decoding import Parameters, read_parameter_lines
 from nmrmodels.io.digital_filter import bruker_delay
 from nmrmodels.io.labels import array_entries, labelled_records
@@ -101,10 +101,11 @@ def _series(file: Location, acqus: Parameters, request: Request) -> Record:
     if acqus.integer("$PARMODE", 1) > 1 or child(folder, "acqu3s").is_file():
         raise indirect_error("it has three or more dimensions")
     acqu2s = _parameters(child(folder, "acqu2s"))
-    present = {name: path for name in AXIS_FILES if (path := child(folder, name)).is_file()}
+    present = {name: path for name in FILES if (path := child(folder, name)).is_file()}
     mode, program = acqu2s.integer("$FNMODE", 0), acqus.get("$PULPROG", "")
     # Magnitude-mode and older experiments have the same FnMODE as a relaxation series.
-    if axes.is_correlation(program) and not (present or re.search("1d|^<?sel", program)):
+    has_list = any(name in present for name in AXIS_FILES)
+    if axes.is_correlation(program) and not (has_list or re.search("1d|^<?sel", program)):
         request.refuse_indirect(f"the pulse program is {program}")
     n_rows = acqu2s.integer("$TD")
     values = _samples(file, acqus, n_rows)

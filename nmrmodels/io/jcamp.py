@@ -84,7 +84,7 @@ def _series(block: Block, lines: list[str], writer: str | None, request: Request
     stepped = variable(header, symbol) if symbol in symbols(header) else Parameters(header.source)
     if writer == "bruker":
         # TopSpin labels the pages with an evolution time, whatever was stepped.
-        lists = embedded_files(lines, bruker_axes.AXIS_FILES)
+        lists = embedded_files(lines, bruker_axes.FILES)
         dim, found = bruker_axes.series_axes(lists, header, finished_traces(values))
     else:
         found = axes.if_readable(lambda: _page_delays(header, stepped, real_pages), "delays")

@@ -38,15 +38,66 @@ def bruker_diffusion(folder, program, constants=None):
     [
         ("stegp1s", 1e-6 * (0.05 - 1e-3 / 3)),
         ("ledbpgp2s", 4e-6 * (0.05 - 2e-3 / 3 - 1e-4)),
+        ("stebpesgp1s", 4e-6 * (0.05 - 2e-3 / 3 - 1e-4)),
         ("dstebpgp3s", 4e-6 * (0.05 - 4e-3 / 3 - 2e-4)),
         ("doneshot", 1.9e-7),
     ],
 )
 def test_bruker_b_values_follow_the_pulse_program(tmp_path, program, timing):
+    (tmp_path / "vdlist").write_text("1\n2\n3\n")  # left over from another experiment
     fid = read(bruker_diffusion(tmp_path, program, {18: 1.9e-7}))
     assert fid.dims[0] == "gradient"
     assert_axis(fid, "gradient", 100 * GRADIENTS, "G/cm")
     assert_axis(fid, "b", (GAMMA * GRADIENTS) ** 2 * timing, "s/m^2")
+
+
+LISTS = {"vdlist": "1\n2\n9\n", "vclist": "2\n4\n8\n", "vplist": "10m\n500\n0.2s\n"}
+AXES = {"delay": [1, 2, 9], "count": [2, 4, 8], "pulse": [0.01, 5e-4, 0.2]}
+
+
+def bruker_with_lists(folder, program, lists):
+    for name, text in lists.items():
+        (folder / name).write_text(text)
+    return files.write_bruker(folder, series(3), PULPROG=f"<{program}>")
+
+
+@pytest.mark.parametrize(
+    ("program", "source", "dim"),
+    [
+        ("t1ir", "", "delay"),
+        ("t1rho_es", "", "pulse"),
+        ("cpmg", "", "count"),
+        ("t1rho_mine", "1 ze\n vd ;not vp\n d11 wr #0 if #0 ivd", "delay"),
+        ("mine", "define list<pulse> lock = <$VPLIST>", "pulse"),
+    ],
+)
+def test_bruker_reads_the_list_that_the_program_steps_through(tmp_path, program, source, dim):
+    fid = read(bruker_with_lists(tmp_path, program, LISTS | {"pulseprogram": source}))
+    assert fid.dims[0] == dim
+    np.testing.assert_allclose(fid[dim], AXES[dim])
+
+
+def test_bruker_counts_give_way_to_their_own_times(tmp_path):
+    fid = read(bruker_with_lists(tmp_path, "cpmg", LISTS | {"vdlist": "14m\n28m\n56m\n"}))
+    assert_axis(fid, "delay", [0.014, 0.028, 0.056], "s")
+
+
+@pytest.mark.parametrize(
+    ("program", "dim", "doubt"),
+    [("mine", "delay", "not known which of"), ("ledbpgp2s", "trace", "does not step through")],
+)
+def test_bruker_lists_in_doubt_are_pointed_out(tmp_path, program, dim, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        assert read(bruker_with_lists(tmp_path, program, LISTS)).dims[0] == dim
+
+
+def test_nifti_has_a_users_own_axis_and_deuteriums_carrier(tmp_path):
+    own = {"b value": {"Value": [0, 1000, 3000], "Description": "s/mm2"}}
+    stored = series(3).T.reshape(1, 1, 1, -1, 3)
+    tags = {"dim_5": "DIM_USER_0", "dim_5_header": own, "ResonantNucleus": ["2H"]}
+    fid = read(files.write_nifti(tmp_path, stored, **tags))
+    assert_axis(fid, "b_value", [0, 1000, 3000], "")
+    assert fid.carrier_ppm == 4.8
 
 
 def test_bruker_b_values_are_not_guessed(tmp_path):
