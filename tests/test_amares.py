@@ -92,6 +92,46 @@ def test_spreadsheets_and_their_exports_read_alike(tmp_path):
     assert read_prior_knowledge(tmp_path / "a.xlsx", 100) == expected
 
 
+def contents(path):
+    """What a file says, without where it says it."""
+    lines = read_prior_knowledge(path, 100)
+    return {(name, row): cell[:3] for name, own in lines.items() for row, cell in own.items()}
+
+
+def test_rows_are_read_by_their_labels(tmp_path):
+    rows = [ROWS[i] for i in (1, 2, 4, 3, 6, 5, 7, 8, 13, 12, 11, 10, 9)]
+    with (tmp_path / "b.csv").open("w", newline="") as file:
+        csv.writer(file).writerows(rows)
+    assert contents(tmp_path / "b.csv") == contents(write(tmp_path / "a.csv"))
+    spelt = {(5, 1): "Chemical Shift (ppm)", (6, 1): "LINE_WIDTH", (6, 3): "atp"}
+    assert contents(write(tmp_path / "c.csv", spelt)) == contents(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("labels", "cause"),
+    [
+        ({(6, 1): "phase", (7, 1): "Breite"}, "row 6 is labelled 'phase', where linewidth is"),
+        ({(11, 1): "shift (Hz)"}, "shifts must be in ppm"),
+    ],
+)
+def test_labels_that_contradict_the_layout_are_refused(tmp_path, labels, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_prior_knowledge(write(tmp_path / "a.csv", labels), 100)
+
+
+def test_decimal_commas(tmp_path):
+    cells = {
+        (5, 5): "ATP2 + 0,3 ppm",
+        (11, 2): "(-1,3;-0,7)",
+        (11, 3): "(-1,25, 0)",
+        (12, 4): "4,0",
+    }
+    path = write(tmp_path / "b.csv", cells, delimiter=";")
+    assert contents(path) == contents(write(tmp_path / "a.csv"))
+    with pytest.raises(ValueError, match=r"comma in '\(2,5' is ambiguous"):
+        contents(write(path, cells | {(12, 2): "(2,5"}, delimiter=";"))
+
+
 @pytest.mark.parametrize(
     ("row", "column", "cell", "cause"),
     [
@@ -103,6 +143,8 @@ def test_spreadsheets_and_their_exports_read_alike(tmp_path):
         (5, 2, "", "expected a number"),
         (5, 2, "1,5", "decimals with a point"),
         (5, 2, "(" * 500, "no meaning"),
+        (5, 3, "ATP-15", "its unit, Hz or ppm"),
+        (5, 3, "0.1+ATP-2*15Hz", "its unit, Hz or ppm"),
         (7, 3, "ATP+3Hz", "no unit Hz"),
         (11, 4, "(2.5, 1.5)", "above the upper"),
         (11, 4, "(50, 60)", "outside the region or the sweep"),

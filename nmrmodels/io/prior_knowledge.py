@@ -14,6 +14,15 @@ from nmrmodels.io.decoding import read_lines
 
 QUANTITIES = ("amplitude", "chemicalshift", "linewidth", "phase", "g")
 
+_LABELS = {
+    "amplitude": r"amp[a-z]*",
+    "chemicalshift": r"chem[a-z]*|shifts?|freq[a-z]*|ppm|position",
+    "linewidth": r"(?:line)?widths?|lw|fwhm|damping",
+    "phase": r"phases?|phi",
+    "g": r"g|gauss[a-z]*|lineshape",
+}
+# The units of each row's plain numbers; a label that names another is refused.
+_FOREIGN_UNITS = {"chemicalshift": r"\bhz\b", "linewidth": r"\bppm\b", "phase": r"\brad"}
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _TOKEN = re.compile(rf"\s*(?:({_NUMBER})\s*(hz\b|ppm\b)?|([^\W\d]\w*)|([-+*/()]))", re.I)
 _MOST_TOKENS = 100  # which also limits the depth of brackets
@@ -65,27 +74,27 @@ def _rows(file: Path) -> list[_Row]:
     limits.check_limit(storage.size(file), limits.MAX_HEADER_BYTES, "bytes")
     if storage.read_start(file, 2) == b"\xd0\xcf":
         raise ValueError("this is an old Excel file: save it as .xlsx or .csv")
+    table, delimiter = (_worksheet(file), None) if zipfile.is_zipfile(file) else _text(file)
     rows = []
-    for number, cells in enumerate(
-        _worksheet(file) if zipfile.is_zipfile(file) else _text(file), 1
-    ):
+    for number, cells in enumerate(table, 1):
         cells = [cell.replace("−", "-").strip() for cell in cells]
         end = next((i for i, cell in enumerate(cells) if "#" in cell), None)
         if end is not None:
             cells = [*cells[:end], cells[end].partition("#")[0].strip("\"' ")]
         if any(cells):
             rows.append(_Row(number, cells))
-    return _without_headings(rows)
+    rows = _without_headings(rows)
+    return rows if delimiter == "," else _with_decimal_points(rows)
 
 
 def _without_headings(rows: list[_Row]) -> list[_Row]:
-    """Rows go by position, as in pyAMARES. A title or heading has its first cell alone."""
+    """A title or heading has its first cell alone."""
     count = len(QUANTITIES)
     filled = [index for index, row in enumerate(rows) if any(row.cells[1:])]
-    # The names are the last row before the amplitudes, which are the first numbers.
-    first = next((index for index in filled if _holds_amplitudes(rows[index].cells)), 0)
+    # The names are the last row before the first values.
+    first = next((index for index in filled if _holds_values(rows[index])), 0)
     names, rest = [rows[i] for i in filled if i < first][-1:], rows[first + count :]
-    if len(rest) > count and not any(rest[0].cells[1:]) and rest[0].cells[0][:3].lower() != "amp":
+    if len(rest) > count and not any(rest[0].cells[1:]) and not _quantity(rest[0]):
         rest = rest[1:]
     if not names or len(rest) < count or any(any(row.cells[1:]) for row in rest[count:]):
         found = ", ".join(row.cells[0][:20] for row in rows[:20]) or "nothing"
@@ -93,20 +102,64 @@ def _without_headings(rows: list[_Row]) -> list[_Row]:
             f'expected these rows: the names, "Initial Values", {", ".join(QUANTITIES)}, '
             f'"Bounds" and those five again; found {found}'
         )
-    return [*names, *rows[first : first + count], *rest[:count]]
+    return [*names, *_in_order(rows[first : first + count]), *_in_order(rest[:count])]
 
 
-def _holds_amplitudes(cells: list[str]) -> bool:
-    return cells[0].lower().startswith("amp") or bool(re.fullmatch(_NUMBER, cells[1], re.I))
+def _holds_values(row: _Row) -> bool:
+    return bool(_quantity(row) or re.fullmatch(_NUMBER, row.cells[1], re.I))
 
 
-def _text(file: Path) -> list[list[str]]:
+def _quantity(row: _Row) -> str | None:
+    """What a row's label names, in any case and with any unit."""
+    label = re.sub(r"[(\[/].*| in .*|[\s_.:-]", "", row.cells[0].lower())
+    return next((name for name in QUANTITIES if re.fullmatch(_LABELS[name], label)), None)
+
+
+def _in_order(rows: list[_Row]) -> list[_Row]:
+    """By their labels, or by position as in pyAMARES if no label says otherwise."""
+    labels = [_quantity(row) for row in rows]
+    if set(labels) == set(QUANTITIES):
+        rows = [rows[labels.index(name)] for name in QUANTITIES]
+    for row, name in zip(rows, QUANTITIES, strict=True):
+        if _quantity(row) not in (name, None):
+            raise ValueError(
+                f"row {row.number} is labelled {row.cells[0][:30]!r}, where {name} is expected: "
+                f"label the five rows {', '.join(QUANTITIES)}"
+            )
+        if name in _FOREIGN_UNITS and re.search(_FOREIGN_UNITS[name], row.cells[0], re.I):
+            raise ValueError(
+                f"row {row.number} is labelled {row.cells[0][:30]!r}, but shifts must be in ppm, "
+                "widths in Hz and phases in degrees"
+            )
+    return rows
+
+
+def _with_decimal_points(rows: list[_Row]) -> list[_Row]:
+    """For a file whose cells are not parted by commas, so that those may be decimal."""
+    names, *others = rows
+    values = [cell for row in others[: len(QUANTITIES)] for cell in row.cells[1:]]
+    has_commas = any(re.search(r"\d,\d", cell) for cell in values)
+
+    def spelt(cell: str) -> str:
+        is_range = "(" in cell or ")" in cell
+        is_parted = ";" in cell or (len(re.findall(r",\s", cell)) == 1 and "." not in cell)
+        if (has_commas and not is_range) or is_parted or cell in values:
+            return re.sub(r"(?<=\d),(?=\d)", ".", cell)
+        if has_commas and re.fullmatch(r"\([+-]?\d+,\d+|[+-]?\d+,\d+\)", cell):
+            raise ValueError(f"the comma in {cell!r} is ambiguous: write bounds as (low; high)")
+        return cell
+
+    return [names, *(_Row(row.number, [*map(spelt, row.cells)]) for row in others)]
+
+
+def _text(file: Path) -> tuple[list[list[str]], str]:
+    """The cells, and what parts them."""
     lines = read_lines(file)
     amplitudes = next((x for x in lines if re.match(r"\W*amp", x, re.I)), "\n".join(lines))
-    delimiter = next((x for x in "\t;" if x in amplitudes), ",")
-    return list(
-        csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    )
+    unquoted = re.sub(r'"[^"]*"', "", amplitudes)
+    delimiter = next((x for x in "\t;|" if x in unquoted), ",")
+    content = io.StringIO("\n".join(lines))
+    return list(csv.reader(content, delimiter=delimiter, skipinitialspace=True)), delimiter
 
 
 def _worksheet(file: Path) -> list[list[str]]:
@@ -143,7 +196,11 @@ def _lines(rows: list[_Row], mhz: float) -> dict[str, dict[str, Knowledge]]:
                     if row is values:
                         value_place = place
                         blank = "0" if quantity == "g" else ""
-                        value = _Parser(text or blank, units.get(quantity, {}), earlier).whole()
+                        parser = _Parser(text or blank, units.get(quantity, {}), earlier)
+                        value = parser.whole()
+                        if quantity == "chemicalshift" and value.source and parser.has_bare_term:
+                            # pyAMARES takes it in Hz, and its manual says ppm.
+                            raise ValueError("give the offset its unit, Hz or ppm")
                     else:
                         lower, upper = _bounds(text, units.get(quantity, {}))
                 except ValueError as error:
@@ -177,6 +234,8 @@ class _Parser:
 
     def __init__(self, text: str, units: dict[str, float], known: dict[str, Expression]) -> None:
         self._units, self._known = units, known
+        self.has_bare_term = False  # whether a number without a unit is added
+        self._n_units = 0
         self._tokens, end = list[re.Match](), 0
         while (token := _TOKEN.match(text.rstrip(), end)) and len(self._tokens) < _MOST_TOKENS:
             self._tokens.append(token)
@@ -209,7 +268,7 @@ class _Parser:
         return total
 
     def _product(self) -> Expression:
-        total = self._factor()
+        n_units, total = self._n_units, self._factor()
         while symbol := self._take("*/"):
             other = self._factor()
             if other.source and (total.source or symbol == "/"):
@@ -219,6 +278,8 @@ class _Parser:
             if other.source:
                 total, other = other, total
             total = _scaled(total, other.offset if symbol == "*" else 1 / other.offset)
+        if total.offset and not total.source and self._n_units == n_units:
+            self.has_bare_term = True
         return total
 
     def _factor(self) -> Expression:
@@ -232,6 +293,10 @@ class _Parser:
         if not self._tokens or self._tokens[0][4]:
             raise ValueError("expected a number or the name of a line")
         number, unit, name, _ = self._tokens.pop(0).groups()
+        self._n_units += bool(unit)
+        if name and name not in self._known:
+            alike = [known for known in self._known if known.lower() == name.lower()]
+            name = alike[0] if len(alike) == 1 else name
         if name and name not in self._known:
             valid = ", ".join(self._known)
             raise ValueError(
