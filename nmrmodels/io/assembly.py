@@ -41,7 +41,9 @@ def assemble(record: Record, request: Request) -> xr.DataArray:
         if len(coordinate) < fid.sizes[dim]:
             raise ValueError(f"the series has more traces than values of {name}")
         fid.coords[name] = (dim, coordinate[: fid.sizes[dim]], attrs)
-    fid.attrs.update(filter_delay=float(record.filter_delay), dropped_points=int(index[0]))
+    fid.attrs.update(
+        record.attrs, filter_delay=float(record.filter_delay), dropped_points=int(index[0])
+    )
     if n_ringing:
         fid.attrs["rings_until"] = float(fid["time"][n_ringing])
     if record.planned_traces is not None and len(values) < record.planned_traces:

@@ -16,6 +16,7 @@ from nmrmodels.io.nuclei import in_vivo_carrier, known_nucleus
 from nmrmodels.io.record import Record
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
+from nmrmodels.io.voxels import Grid
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _MRS_EXTENSION = 44
@@ -85,6 +86,7 @@ def _read(stream: _Stream, request: Request) -> Record:
         nucleus=nucleus,
         dims=dims,
         coords=coords,
+        attrs=grid.as_attrs() if (grid := Grid.of_header(header)) else {},
     )
 
 

@@ -8,6 +8,7 @@ import pytest
 from synthetic_files import DWELL, MHZ, interleaved, series, signal
 
 from nmrmodels.io import read, scanners
+from nmrmodels.io.voxels import Grid
 
 needs_spec2nii = pytest.mark.skipif(not find_spec("spec2nii"), reason="spec2nii is absent")
 
@@ -39,6 +40,15 @@ def write_philips(folder, values, **changes):
     halves = interleaved(4 * values, "<f4").view("<u2").reshape(-1, 2)
     (folder / "a.SDAT").write_bytes(halves[:, ::-1].tobytes())
     return folder / "a.SDAT"
+
+
+@needs_spec2nii
+def test_an_rda_image_knows_its_position(tmp_path):
+    place = {"PositionVector[0]": -20, "PositionVector[1]": 30, "PositionVector[2]": 5}
+    sizes = {"PixelSpacingRow": 10, "PixelSpacingCol": 10, "SliceThickness": 15}
+    grid = Grid.of(read(write_rda(tmp_path, series(2), **place, **sizes)))
+    assert grid.shape == (2, 1, 1)
+    np.testing.assert_allclose(grid.affine[:12], [-10, 0, 0, 15, 0, -10, 0, -35, 0, 0, 15, 5])
 
 
 @needs_spec2nii

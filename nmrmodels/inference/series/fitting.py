@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
@@ -19,6 +20,7 @@ from nmrmodels.fid import Window
 from nmrmodels.inference.chains import Seed, as_seed, available_cores
 from nmrmodels.inference.series.analysis import Analysis
 from nmrmodels.inference.series.fingerprint import fingerprint
+from nmrmodels.inference.series.image import Image
 from nmrmodels.inference.series.polarity import settle_signs
 from nmrmodels.inference.series.running import run_traces
 from nmrmodels.inference.series.store import Store
@@ -70,6 +72,7 @@ class SeriesResult:
     results: dict[int, xr.DataTree] = field(repr=False)
     failures: dict[int, str]
     random_seed: int
+    _image: Image | None = field(default=None, repr=False)
 
 
 def fit_series(
@@ -175,7 +178,8 @@ def fit_series(
         cores = available_cores() if executor is None else 1
     if not isinstance(cores, int) or cores < 1:
         raise ValueError(f"cores must be a positive whole number, not {cores!r}")
-    reading = [name for name in keywords if name in inspect.signature(read).parameters]
+    # A function may have a path of its own, as amares_model has.
+    reading = [x for x in keywords if x != "path" and x in inspect.signature(read).parameters]
     traces = split_into_traces(fids, {name: keywords.pop(name) for name in reading})
     analysis = Analysis(lines, keywords)
     usable = {index: trace.fid for index, trace in enumerate(traces) if trace.fid is not None}
@@ -184,7 +188,9 @@ def fit_series(
     results: dict[int, xr.DataTree] = {}
     seed = secrets.randbits(31) if random_seed is None else as_seed(random_seed)
     if store := (None if output is None else Store(output)):
-        settings = fingerprint([version("nmrmodels"), lines, sorted(keywords.items())])
+        settings = fingerprint(
+            [version("nmrmodels"), lines, sorted(keywords.items()), *_contents(keywords)]
+        )
         keys = {index: fingerprint([settings, fid]) for index, fid in usable.items()}
         if random_seed is None and (earlier := store.usual_seed({*keys.values()})) is not None:
             seed = earlier
@@ -208,7 +214,14 @@ def fit_series(
     if signed:
         settle_signs(results)
     _announce(results, failures)
-    return SeriesResult(series_table(traces, results), results, failures, seed)
+    return SeriesResult(series_table(traces, results), results, failures, seed, Image.of(traces))
+
+
+def _contents(keywords: dict[str, Any]) -> list[bytes]:
+    """Of the files that are given as settings, since an edited one keeps its name."""
+    given = (x for name, x in keywords.items() if name == "path" or isinstance(x, os.PathLike))
+    paths = [Path(x).expanduser() for x in given if isinstance(x, str | os.PathLike)]
+    return [path.read_bytes() for path in paths if path.is_file()]
 
 
 def _trace_seed(seed: int, fid: xr.DataArray) -> int:

@@ -12,13 +12,15 @@ import pandas as pd
 
 from nmrmodels.inference.series.atomic import replacing
 from nmrmodels.inference.series.fitting import SeriesResult
+from nmrmodels.inference.series.image import AXES, Image
+from nmrmodels.io.voxels import Grid
 from nmrmodels.results.layout import has_metabolites
 from nmrmodels.results.metabolites import voxel_table
 from nmrmodels.results.tables import flat, summary
 from nmrmodels.results.water import WaterReference
 
-_AXES = ["x", "y", "z"]
 _QUANTITIES = ("amplitude", "ratio", "concentration", "ppm", "linewidth")
+_ALIGNED = 2  # NIfTI's code for a position that is not the scanner's
 
 
 def write_maps(
@@ -43,8 +45,8 @@ def write_maps(
     folder
         It is made if need be.
     like
-        The NIfTI file whose grid and position the maps take; by default the one that
-        `fit_series` read. With neither, they are in voxel coordinates.
+        The NIfTI file whose grid and position the maps take; by default those of the image that
+        the FIDs were read from. With neither, they are in voxel coordinates.
     relative_to, water
         As in `metabolites`. The water's FID and fractions may be DataArrays over the voxels.
     overwrite
@@ -67,22 +69,22 @@ def write_maps(
     if not isinstance(series, SeriesResult):
         raise TypeError("write_maps takes what nm.fit_series returned")
     traces = series.table.drop_duplicates("trace").set_index("trace")
-    places = traces.reindex(columns=_AXES, fill_value=0)
+    places = traces.reindex(columns=AXES, fill_value=0)
     is_index = all(map(pd.api.types.is_integer_dtype, places.dtypes)) and places.min(axis=None) >= 0
     if not is_index or places.duplicated().any():
         raise ValueError(
             "maps need one trace for each voxel, with whole-number coordinates x, y or z: "
             "combine or select any coils and repeats first"
         )
-    if like is None and "file" in traces and traces["file"].nunique() == 1:
-        like = traces["file"].iloc[0] if ".nii" in traces["file"].iloc[0].lower() else None
-    shape, image_of = _grid(like, tuple(places.max() + 1))
+    image = series._image or Image(extent=tuple(places.max() + 1), placed=frozenset(AXES))
+    grid = _grid(image, like)
+    water = (image._replace(grids=frozenset([grid])) if like else image).matched(water)
 
     maps: dict[tuple[str, ...], np.ndarray] = {}
     for index, place in places.iterrows():
         values = _values(series.results[index], place.to_dict(), relative_to, water)
         for key, value in values.items():
-            maps.setdefault(key, np.full(shape, np.nan, np.float32))[tuple(place)] = value
+            maps.setdefault(key, np.full(grid.shape, np.nan, np.float32))[tuple(place)] = value
     folder = Path(folder).expanduser()
     paths = [folder / (re.sub(r"[^\w+-]", "-", "_".join(key)) + ".nii.gz") for key in maps]
     if len({path.name.lower() for path in paths}) < len(paths):
@@ -92,7 +94,7 @@ def write_maps(
     folder.mkdir(parents=True, exist_ok=True)
     for path, volume in zip(paths, maps.values(), strict=True):
         with replacing(path) as temporary:
-            temporary.write_bytes(gzip.compress(image_of(volume).to_bytes(), mtime=0))
+            temporary.write_bytes(gzip.compress(_as_nifti(volume, grid), mtime=0))
     return paths
 
 
@@ -111,28 +113,40 @@ def _values(
     return values | {("sigma",): flat(result["posterior/sigma"]).mean(), ("warnings",): count}
 
 
-def _grid(like: str | os.PathLike[str] | None, needed: tuple[int, ...]) -> tuple[tuple, Any]:
-    """The maps' shape, and a function from values to an image."""
+def _grid(image: Image, like: str | os.PathLike[str] | None) -> Grid:
+    if like is not None:
+        grid = _grid_of_file(like)
+        if image.grid and image.grid.shape != grid.shape:
+            raise ValueError(f"{like} has {grid.shape} voxels, and the series {image.grid.shape}")
+        image.check_within(grid.shape, str(like))
+        return grid
+    if len(image.grids) > 1:
+        raise ValueError("the voxels are from images in different places: name one as like=")
+    if image.grid is None:
+        return Grid(image.extent, tuple(np.eye(4).flat), _ALIGNED)
+    image.check_within(image.grid.shape, "the image")
+    return image.grid
+
+
+def _grid_of_file(path: str | os.PathLike[str]) -> Grid:
     import nibabel  # slow to import
 
-    if like is None:
-        return needed, lambda volume: nibabel.Nifti1Image(volume, np.eye(4))
     try:
-        source: Any = nibabel.load(Path(like).expanduser())
-        shape, header = (*source.shape, 1, 1)[:3], source.header
-        forms = header.get_qform(coded=True), header.get_sform(coded=True)
-    except (nibabel.filebasedimages.ImageFileError, AttributeError):
-        raise ValueError(f"{like} is not a NIfTI file") from None
-    if np.greater(needed, shape).any():
-        raise ValueError(
-            f"{like} has {shape} voxels, and the series needs {tuple(map(int, needed))}"
-        )
+        source: Any = nibabel.load(Path(path).expanduser())
+    except nibabel.filebasedimages.ImageFileError:
+        source = None
+    grid = Grid.of_header(source.header) if isinstance(source, nibabel.Nifti1Pair) else None
+    if grid is None:
+        raise ValueError(f"{path} is not a NIfTI file, or its position is damaged")
+    return grid
 
-    def image_of(volume: np.ndarray) -> Any:
-        image = nibabel.Nifti1Image(volume, source.affine)
-        image.set_qform(*forms[0])
-        image.set_sform(*forms[1])
-        image.header.set_xyzt_units(header.get_xyzt_units()[0])
-        return image
 
-    return shape, image_of
+def _as_nifti(volume: np.ndarray, grid: Grid) -> bytes:
+    import nibabel  # slow to import
+
+    affine = np.reshape(grid.affine, (4, 4))
+    image = nibabel.Nifti1Image(volume, affine)
+    image.set_qform(affine, grid.code)
+    image.set_sform(affine, grid.code)
+    image.header.set_xyzt_units("mm")
+    return image.to_bytes()
