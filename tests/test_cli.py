@@ -1,7 +1,9 @@
 """The commands, run in this process."""
 
 import csv
+import io
 import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -146,6 +148,36 @@ def test_a_failed_write_leaves_the_old_file(run, monkeypatch):
     status, out, err = run(f"fit fid.npy {QUICK} {PAIR} --csv a.csv --overwrite")
     assert status == 1 and "no space left" in err and "amplitude" in out
     assert Path("a.csv").read_text() == "mine" and not list(Path().glob(".*"))
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ("fid.npy --netcdf a.nc", "error: cannot write a.nc: File too large"),
+        ("series.npy --output fits", "warning: cannot write trace 0 to fits: File too large"),
+    ],
+)
+def test_a_full_disk_costs_neither_the_table_nor_the_other_files(run, files, cause):
+    resource = pytest.importorskip("resource")
+    run(f"fit fid.npy {QUICK} {PAIR}")  # compiled code is saved before the limit is set
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        status, out, err = run(f"fit {files} {QUICK} {PAIR} --csv a.csv")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 1 and "amplitude" in out and "amplitude" in pd.read_csv("a.csv")
+    assert cause in err and err.count("cannot write") == 1
+    assert not [*Path().rglob("*.partial"), *Path().rglob("*.nc")]
+
+
+@pytest.mark.parametrize(("encoding", "sign"), [("cp1252", "±"), ("ascii", "+/-")])
+def test_a_console_that_is_not_utf_8(run, monkeypatch, encoding, sign):
+    console = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr(sys, "stdout", console)
+    assert run(f"fit fid.npy {QUICK} {PAIR} --mhz 100 --relative-to 50")[0] == 0
+    out = console.buffer.getvalue().decode(encoding)
+    assert "delta" in out and sign in out and console.errors == "strict"
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from typing import Any
 
 from nmrmodels.cli import in_vivo
 from nmrmodels.cli.arguments import given, parse
+from nmrmodels.cli.console import any_encoding, cause_of
 from nmrmodels.cli.destinations import check_destinations
 from nmrmodels.cli.interrupt import INTERRUPTED, prompt_interrupt
 
@@ -17,7 +18,11 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, by default the process's, and return its status."""
-    arguments = parse(sys.argv[1:] if argv is None else argv)
+    with any_encoding():
+        return _run(parse(sys.argv[1:] if argv is None else argv))
+
+
+def _run(arguments: Namespace) -> int:
     try:
         with prompt_interrupt(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -33,9 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if arguments.traceback:
             raise
-        is_expected = isinstance(error, ValueError | TypeError | OSError)
-        cause = error if is_expected else f"{error!r} (--traceback shows where)"
-        print(f"nmrmodels: error: {cause}", file=sys.stderr)
+        print(f"nmrmodels: error: {cause_of(error)}", file=sys.stderr)
         return 1
 
 

@@ -39,7 +39,15 @@ _KEYWORDS = {
         "shape_error",
         "amplitudes",
     ],
-    "command": ["solvent", "max_lines", "max_seconds", "quick", "max_order", "expected_decay"],
+    "command": [
+        "solvent",
+        "max_lines",
+        "max_seconds",
+        "quick",
+        "method",
+        "max_order",
+        "expected_decay",
+    ],
     "series": ["unit", "phase", "shape_error", "amplitudes", "shared_rates", "drift"],
     "decay": ["constant", "amplitudes"],
     "multiplets": ["unit", "reference"],
@@ -104,6 +112,7 @@ def _add_lines(command: ArgumentParser, name: str) -> None:
     if name == "find":
         add("--max-seconds", type=float, metavar="SECONDS", help="for a whole spectrum")
         add("--quick", action="store_true", default=None, help="stop at the Gaussian approximation")
+        add("--method", choices=["auto", "exact", "whole"], help="of the search (default auto)")
     if name == "solvent":
         add("--max-order", **_COUNT, help="the most terms in the solvent's polynomials")
         add("--expected-decay", type=float, metavar="RATE", help="of the small lines, in 1/s")

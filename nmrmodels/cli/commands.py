@@ -5,22 +5,19 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from nmrmodels.cli.arguments import given
-from nmrmodels.cli.destinations import refuse_existing
 from nmrmodels.cli.files import write_csv, write_result_figure, write_series_figure
+from nmrmodels.cli.outputs import Outputs
 from nmrmodels.cli.printing import print_multiplets, print_result, print_series
 from nmrmodels.cli.settings import model_builder, model_options
 from nmrmodels.cli.stacks import fit_decay, fit_jointly
 from nmrmodels.inference.find import find_resonances
 from nmrmodels.inference.sampling import sample
-from nmrmodels.inference.series.atomic import replacing
-from nmrmodels.inference.series.fitting import SeriesResult, fit_series
+from nmrmodels.inference.series.fitting import fit_series
 from nmrmodels.inference.series.table import line_table
 from nmrmodels.io import read
 from nmrmodels.results.checks import FitWarning
@@ -51,21 +48,21 @@ def _analyse_one(
         result = find_resonances(fid, **options, **sampling)
     else:
         result = sample(build(fid, **options), **sampling)
+    outputs, table = Outputs(arguments), None
+    outputs.save_result(result)
+    outputs.save("csv", lambda path: write_csv(line_table(result), path))
+    is_whole_proton = fid.attrs.get("nucleus") == "1H" and not arguments.region
     try:
-        _save(arguments, "netcdf", partial(result.to_netcdf, engine="h5netcdf"))
-        _save(arguments, "csv", partial(write_csv, line_table(result)))
-        _save(arguments, "png", partial(write_result_figure, result))
-        is_whole_proton = fid.attrs.get("nucleus") == "1H" and not arguments.region
-        table = None
-        try:
-            if arguments.relative_to or arguments.reference or (build is None and is_whole_proton):
+        if arguments.relative_to or arguments.reference or (build is None and is_whole_proton):
+            with outputs.attempt():
                 choices = given(arguments, "multiplets") | (arguments.relative_to or {})
                 print_multiplets(table := multiplets(result, **choices))
-        finally:  # a mistyped standard must not cost the report
-            save_report(arguments, result, table)
-    finally:
-        print_result(result)
-    return 0
+    finally:  # also after Ctrl-C
+        with outputs.attempt():
+            print_result(result)
+    outputs.save("png", partial(write_result_figure, result))
+    outputs.save_report(result, table)
+    return outputs.status()
 
 
 def _analyse_series(
@@ -79,42 +76,22 @@ def _analyse_series(
     series = fit_series(
         fids, build, output=arguments.output, signed=not arguments.unsigned, **keywords
     )
-    try:
-        _save(arguments, "csv", partial(write_csv, series.table))
-        _save(arguments, "png", partial(write_series_figure, series.table))
-        save_report(arguments, series)
-    finally:
+    outputs = Outputs(arguments)
+    outputs.save("csv", partial(write_csv, series.table))
+    with outputs.attempt():
         print_series(series)
-    return 1 if series.failures else 0
+    outputs.save("png", partial(write_series_figure, series.table))
+    outputs.save_report(series)
+    return outputs.status(series)
 
 
 def _analyse_stack(arguments: Namespace) -> int:
     result = (fit_jointly if arguments.command == "series" else fit_decay)(arguments)
-    try:
-        _save(arguments, "netcdf", partial(result.to_netcdf, engine="h5netcdf"))
-        _save(arguments, "csv", partial(write_csv, line_table(result)))
-        _save(arguments, "png", partial(write_result_figure, result))
-        save_report(arguments, result)
-    finally:
+    outputs = Outputs(arguments)
+    outputs.save_result(result)
+    outputs.save("csv", lambda path: write_csv(line_table(result), path))
+    with outputs.attempt():
         print_result(result)
-    return 0
-
-
-def save_report(
-    arguments: Namespace, result: xr.DataTree | SeriesResult, table: pd.DataFrame | None = None
-) -> None:
-    if not arguments.html:
-        return
-    from nmrmodels.html_report.writing import write_page  # Plotly is slow to import
-
-    first, *others = arguments.files
-    title = first + f" and {len(others)} more" * bool(others)
-    write = partial(write_page, result, title=title, table=table, command=arguments.as_typed)
-    _save(arguments, "html", write)
-
-
-def _save(arguments: Namespace, option: str, write: Callable[[Path], Any]) -> None:
-    if path := getattr(arguments, option):
-        with replacing(path) as temporary:
-            write(temporary)
-            refuse_existing(path, arguments.overwrite)  # it may have appeared during the fit
+    outputs.save("png", partial(write_result_figure, result))
+    outputs.save_report(result)
+    return outputs.status()

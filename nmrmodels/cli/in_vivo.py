@@ -23,8 +23,11 @@ WATER_OPTIONS = (
 def add_options(command: ArgumentParser, name: str) -> None:
     add = command.add_argument_group("model").add_argument
     if name == "metabolites":
-        add("--basis", required=True, metavar="PATH", help="a .BASIS file, or a folder of FIDs")
+        add("--basis", required=True, metavar="PATH", help="a .BASIS or .mat, or a folder of FIDs")
         add("--basis-conjugate", action=BooleanOptionalAction, help="as --conjugate, for those")
+        add("--basis-dwell", type=float, metavar="SECONDS", help="as --dwell, for those")
+        add("--basis-mhz", type=float, metavar="MHZ", help="as --mhz, for those")
+        add("--basis-subspectrum", type=values.whole_number, metavar="N", help="of an edited set")
         add("--omit", type=_names, action="extend", metavar="NAME,...", help="leave these out")
         for kind in ("lipids", "macromolecules"):
             add(f"--{kind}", action=BooleanOptionalAction, help="default: if the basis has none")

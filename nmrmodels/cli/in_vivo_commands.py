@@ -1,10 +1,12 @@
 """Running ``metabolites`` or ``amares``, on one FID or on many voxels."""
 
 import logging
+import re
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,12 +18,14 @@ from matplotlib.figure import Figure
 
 import nmrmodels as nm
 from nmrmodels.cli.arguments import given
-from nmrmodels.cli.commands import _save, save_report
 from nmrmodels.cli.destinations import files_to_write, refuse_existing
 from nmrmodels.cli.files import write_csv, write_result_figure, write_series_figure
 from nmrmodels.cli.in_vivo import WATER_OPTIONS
+from nmrmodels.cli.outputs import Outputs
 from nmrmodels.cli.printing import print_result, print_series
 from nmrmodels.cli.settings import model_options
+from nmrmodels.inference.series.image import Image
+from nmrmodels.inference.series.traces import split_into_traces
 from nmrmodels.results.metabolites import check_choices, voxel_table
 from nmrmodels.results.water import WaterReference
 
@@ -37,37 +41,60 @@ def analyse_in_vivo(arguments: Namespace) -> int:
     _check_destinations(arguments)
     reading, options = given(arguments, "reading"), model_options(arguments, searching=False)
     options |= {x: own for x in _OWN_KEYWORDS if (own := getattr(arguments, x, None)) is not None}
-    fid = nm.read(arguments.files[0], **reading)
+    fid = _first_readable(arguments.files, reading)
     build: Callable[..., Any] = nm.amares_model
     choices: dict[str, Any] = {}
     if arguments.command == "amares":
         options["path"] = arguments.knowledge
     else:
-        build, nucleus = nm.metabolite_model, fid.attrs.get("nucleus")
-        options["basis_set"] = basis_set = nm.read_basis_set(
-            arguments.basis, nucleus=nucleus, conjugate=arguments.basis_conjugate
-        )
+        build, basis_set = nm.metabolite_model, _basis_set(arguments, fid.attrs.get("nucleus"))
+        options["basis_set"] = basis_set
         choices = {"relative_to": arguments.relative_to, "water": _water(arguments, reading)}
         names = [x for x in basis_set["metabolite"].values if x not in (arguments.omit or ())]
         check_choices(names, **choices)
+        Image.of(split_into_traces(fid, {})).matched(choices["water"])  # a mismatch must not wait
 
     if len(arguments.files) > 1 or fid.size > fid.sizes["time"] or arguments.output:
         return _analyse_series(arguments, build, options | reading, choices)
     if arguments.maps:
         raise ValueError("--maps needs a spectroscopic image, and this is a single FID")
     result = nm.sample(build(fid, **options), **given(arguments, "sampling"))
-    table = nm.summary(result)
-    try:
-        _save(arguments, "netcdf", partial(result.to_netcdf, engine="h5netcdf"))
+    outputs, table = Outputs(arguments), nm.summary(result)
+    n_printed = len(table.attrs["warnings"])
+    outputs.save_result(result)
+    with outputs.attempt():
         table = nm.metabolites(result, **choices) if choices else table
-        _save(arguments, "csv", partial(write_csv, _as_rows(table)))
-        _save(arguments, "png", partial(_write_figure if choices else write_result_figure, result))
-        save_report(arguments, result, table if choices else None)
-    finally:
+    outputs.save("csv", partial(write_csv, _as_rows(table)))
+    with outputs.attempt():
         print_result(result, _without_intervals(table))
-        for message in table.attrs["warnings"][len(nm.summary(result).attrs["warnings"]) :]:
+        for message in table.attrs["warnings"][n_printed:]:
             print(f"warning: {message}", file=sys.stderr)
-    return 0
+    outputs.save("png", partial(_write_figure if choices else write_result_figure, result))
+    outputs.save_report(result, table if choices else None)
+    return outputs.status()
+
+
+def _first_readable(paths: list[str], reading: dict[str, Any]) -> xr.DataArray:
+    """Among several files, one that cannot be read is only a failed trace."""
+    for path in paths[:-1]:
+        with suppress(OSError, ValueError):
+            return nm.read(path, **reading)
+    return nm.read(paths[-1], **reading)
+
+
+def _basis_set(arguments: Namespace, nucleus: str | None) -> xr.DataArray:
+    own = {name: getattr(arguments, f"basis_{name}") for name in ("dwell", "mhz", "conjugate")}
+    try:
+        basis_set = nm.read_basis_set(arguments.basis, nucleus=nucleus, **own)
+    except ValueError as error:
+        raise ValueError(re.sub("give (dwell|mhz)$", r"give --basis-\1", str(error))) from None
+    count, chosen = basis_set.sizes.get("subspectrum", 1), arguments.basis_subspectrum
+    if (chosen is None and count > 1) or (chosen or 0) >= count:
+        raise ValueError(
+            f"the basis set has {count} spectra for each metabolite: choose one with "
+            f"--basis-subspectrum, from 0 to {count - 1}"
+        )
+    return basis_set.isel(subspectrum=chosen or 0, missing_dims="ignore")
 
 
 def _analyse_series(
@@ -81,25 +108,28 @@ def _analyse_series(
     series = nm.fit_series(
         arguments.files, build, output=arguments.output, signed=False, **keywords
     )
-    try:
-        if any(choices.values()):
+    outputs = Outputs(arguments)
+    if any(choices.values()):
+        with outputs.attempt():
             series = replace(series, table=_retabulated(series, choices))
-        _save(arguments, "csv", partial(write_csv, series.table))
-        _save(arguments, "png", partial(write_series_figure, series.table))
-        save_report(arguments, series)
-        if arguments.maps:
-            nm.write_maps(series, arguments.maps, **choices, overwrite=arguments.overwrite)
-    finally:
+    outputs.save("csv", partial(write_csv, series.table))
+    with outputs.attempt():
         print_series(replace(series, table=_without_intervals(series.table)))
-    return 1 if series.failures else 0
+    outputs.save("png", partial(write_series_figure, series.table))
+    outputs.save_report(series)
+    if arguments.maps:
+        with outputs.attempt(arguments.maps):
+            nm.write_maps(series, arguments.maps, **choices, overwrite=arguments.overwrite)
+    return outputs.status(series)
 
 
 def _retabulated(series: nm.SeriesResult, choices: dict[str, Any]) -> pd.DataFrame:
     """The series' table, with these ratios and concentrations."""
     leading = series.table.loc[:, :"metabolite"].iloc[:, :-1].drop_duplicates("trace")
+    water = series._image.matched(choices["water"]) if series._image else choices["water"]
     tables = []
     for place in leading.to_dict("records"):
-        table = voxel_table(series.results[place["trace"]], place, **choices)
+        table = voxel_table(series.results[place["trace"]], place, choices["relative_to"], water)
         tables.append(_as_rows(table).assign(trace=place["trace"]))
     return leading.merge(pd.concat(tables), on="trace")
 

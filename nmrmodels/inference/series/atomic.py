@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import xarray as xr
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
@@ -18,3 +20,8 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_netcdf(result: xr.DataTree, path: Path) -> None:
+    """By way of memory, since HDF5 crashes the process when a write of its own fails."""
+    path.write_bytes(result.to_netcdf(engine="h5netcdf"))

@@ -73,6 +73,7 @@ class SeriesResult:
     failures: dict[int, str]
     random_seed: int
     _image: Image | None = field(default=None, repr=False)
+    _unsaved: tuple[int, ...] = field(default=(), repr=False)
 
 
 def fit_series(
@@ -197,13 +198,21 @@ def fit_series(
         stored = {index: store.load(key, seed) for index, key in keys.items()}
         results = {index: result for index, result in stored.items() if result is not None}
 
+    unsaved: list[int] = []
+
     def receive(index: int, outcome: xr.DataTree | str) -> None:
         if isinstance(outcome, str):
             failures[index] = outcome
             return
         results[index] = outcome
-        if store:
-            store.save(outcome, index, keys[index], seed)
+        try:
+            if store:
+                store.save(outcome, index, keys[index], seed)
+        except OSError as error:  # the fits are still of use
+            if not unsaved:
+                cause = f"cannot write trace {index} to {output}: {error.strerror or error}"
+                warnings.warn(f"{cause}. A rerun fits any unsaved trace again", stacklevel=4)
+            unsaved.append(index)
 
     jobs = {i: (fid, _trace_seed(seed, fid)) for i, fid in usable.items() if i not in results}
     run_traces(analysis, jobs, receive, executor, cores, progressbar)
@@ -214,7 +223,8 @@ def fit_series(
     if signed:
         settle_signs(results)
     _announce(results, failures)
-    return SeriesResult(series_table(traces, results), results, failures, seed, Image.of(traces))
+    table = series_table(traces, results)
+    return SeriesResult(table, results, failures, seed, Image.of(traces), tuple(unsaved))
 
 
 def _contents(keywords: dict[str, Any]) -> list[bytes]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from nmrmodels.inference.series.atomic import replacing
+from nmrmodels.inference.series.atomic import replacing, write_netcdf
 from nmrmodels.results.layout import load
 
 _NAME = re.compile(r"trace-\d+-(?P<key>[0-9a-f]{16})-seed-(?P<seed>\d+)\.nc")
@@ -43,4 +43,4 @@ class Store:
     def save(self, result: xr.DataTree, index: int, key: str, seed: int) -> None:
         path = self._files.get((key, seed), self._folder / f"trace-{index:04}-{key}-seed-{seed}.nc")
         with replacing(path) as temporary:
-            result.to_netcdf(temporary, engine="h5netcdf")
+            write_netcdf(result, temporary)
