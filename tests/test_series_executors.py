@@ -84,6 +84,11 @@ def test_local_processes_replace_a_dead_worker():
         assert "exit code 3" in str(death.exception())
 
 
+def test_a_worker_does_not_wait_on_its_standard_input():
+    with LocalProcesses(1) as executor:
+        assert executor.submit(os.read, 0, 1).result(timeout=60) == b""
+
+
 def test_an_interrupt_stops_fits_on_other_threads():
     running, interrupted, endings = threading.Event(), threading.Event(), []
 

@@ -6,6 +6,7 @@ import queue
 import signal
 import sys
 import threading
+from importlib import import_module
 from typing import BinaryIO
 
 
@@ -13,6 +14,10 @@ def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a user's function prints must not mix with the replies
+    # On Windows, a library that touches standard input as it loads waits for any read of it.
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    import_module("scipy.linalg")  # NumPy's and SciPy's do, so they load before any read starts
     calls: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, calls), daemon=True).start()
     while True:
