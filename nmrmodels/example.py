@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from nmrmodels.checking import as_path
+
 _MHZ, _CARRIER_PPM, _SWEEP, _N_POINTS = 400.0, 4.0, 4000.0, 16_384
 
 # Ethyl crotonate in CDCl₃: ppm, protons, ¹J to ¹³C, and the couplings to each other proton, in Hz.
@@ -46,7 +48,7 @@ def write_example(folder: str | os.PathLike[str]) -> Path:
     >>> nm.read(nm.write_example("sample")).attrs["mhz"]
     400.0
     """
-    folder, parameters = Path(folder), _parameters().encode()
+    folder, parameters = as_path("folder", folder), _parameters().encode()
     own = folder / "acqus"
     if any(folder.glob("*")) and not (own.is_file() and own.read_bytes() == parameters):
         raise FileExistsError(f"{folder} holds other files: name a new folder for the example")

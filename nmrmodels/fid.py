@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from nmrmodels.checking import finite_numbers, real_number
+
 Window = tuple[float, float]
 
 MIN_POINTS = 4
@@ -58,7 +60,8 @@ def as_fid(
     dwell, time
         Either the spacing of the samples or their times since excitation, in seconds.
     dead_time
-        Time from excitation to the first sample, in seconds; it is added to ``time``.
+        Time from excitation to the first sample, in seconds and not negative; it is added to
+        ``time``.
     mhz, carrier_ppm, nucleus
         The spectrometer frequency, the carrier's chemical shift (0 if only ``mhz`` is
         given) and a name such as ``"13C"``, which ``"C13"`` and ``"carbon"`` also become.
@@ -79,22 +82,21 @@ def as_fid(
     >>> fid.sizes["time"], fid.attrs["mhz"]
     (512, 400.0)
     """
-    samples = np.asarray(values)
+    try:
+        samples = np.asarray(values)
+    except ValueError:
+        raise ValueError("values has traces of different lengths") from None
     _check_samples(samples)
+    dead_time = real_number("dead_time", dead_time, "0 or more")
     times = _sample_times(samples.shape[-1], dwell, time, dead_time)
     attrs: dict[str, Any] = {}
     if mhz is not None:
-        if not (np.isfinite(mhz) and mhz > 0):
-            raise ValueError(f"mhz must be a positive spectrometer frequency, not {mhz}")
-        attrs.update(mhz=float(mhz), carrier_ppm=0.0)
+        attrs.update(mhz=real_number("mhz", mhz, "positive"), carrier_ppm=0.0)
     if carrier_ppm is not None:
-        if not np.isfinite(carrier_ppm):
-            raise ValueError(f"carrier_ppm must be finite, not {carrier_ppm}")
-        attrs["carrier_ppm"] = float(carrier_ppm)
+        attrs["carrier_ppm"] = real_number("carrier_ppm", carrier_ppm)
     if nucleus:
         attrs["nucleus"] = nucleus_name(nucleus)
-    if dims is None:
-        dims = ["trace"] if samples.ndim == 2 else [f"trace_{i}" for i in range(samples.ndim - 1)]
+    dims = _leading_dims(dims, samples.ndim - 1)
     return xr.DataArray(
         samples.astype(np.complex128),
         dims=(*dims, "time"),
@@ -182,7 +184,7 @@ def to_hertz(window: Sequence[float], fid: xr.DataArray, unit: str) -> Window:
     """A window in `unit` as (low, high) in Hz, checked against the sweep width and cut to it."""
     check_unit(unit, fid)
     try:
-        low, high = sorted(float(edge) for edge in window)
+        low, high = sorted(float(edge) for edge in ([] if isinstance(window, str) else window))
     except (TypeError, ValueError):
         raise ValueError(f"a window must be a pair (low, high), not {window!r}") from None
     if not (np.isfinite([low, high]).all() and low < high):
@@ -207,6 +209,17 @@ def check_unit(unit: str, fid: xr.DataArray) -> None:
         raise ValueError(f'unit must be "Hz" or "ppm", not {unit!r}')
     if unit.lower() == "ppm" and "mhz" not in fid.attrs:
         raise ValueError("ppm needs the spectrometer frequency: give mhz= to read or as_fid")
+
+
+def _leading_dims(dims: Sequence[str] | None, count: int) -> list[str]:
+    if dims is None:
+        return ["trace"] if count == 1 else [f"trace_{i}" for i in range(count)]
+    names = [dims] if isinstance(dims, str) or not np.iterable(dims) else list(dims)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"dims must be names, not {dims!r}")
+    if len(names) != count or len({*names, "time"}) != count + 1:
+        raise ValueError(f"dims needs {count} different names, for the axes before time: {dims!r}")
+    return names
 
 
 def _check_samples(samples: NDArray, allow_real: bool = False) -> None:
@@ -234,10 +247,8 @@ def _sample_times(
     if (dwell is None) == (time is None):
         raise ValueError("give either dwell (the spacing in seconds) or time (each sample's time)")
     if dwell is not None:
-        if not (np.isfinite(dwell) and dwell > 0):
-            raise ValueError(f"dwell must be a positive number of seconds, not {dwell}")
-        time = dwell * np.arange(n_points)
-    times = np.asarray(time, dtype=float) + dead_time
+        time = real_number("dwell", dwell, "positive") * np.arange(n_points)
+    times = finite_numbers("time", time).astype(float) + dead_time
     if times.shape != (n_points,):
         raise ValueError(f"time has shape {times.shape}, but the FID has {n_points} points")
     if not (np.isfinite(times).all() and (np.diff(times) > 0).all()):

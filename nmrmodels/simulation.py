@@ -2,9 +2,10 @@
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from nmrmodels.fid import as_fid
+from nmrmodels.checking import finite_numbers, real_number
+from nmrmodels.fid import MIN_POINTS, as_fid
 
 
 def simulate(
@@ -54,13 +55,45 @@ def simulate(
     >>> nm.simulate([-50, 80], decay=10, amplitude=[10, 5], n_points=256).sizes["time"]
     256
     """
-    if sigma < 0 or abs(rho) > 1:
-        raise ValueError(f"sigma must be at least 0 and rho within ±1, not {sigma} and {rho}")
-    t = dwell * np.arange(n_points) if time is None else np.asarray(time, dtype=float)
-    lines = np.broadcast_arrays(np.atleast_1d(frequency), decay, amplitude, phase, gaussian)
-    first, second = np.random.default_rng(random_seed).standard_normal((2, len(t)))
+    sigma, delay = real_number("sigma", sigma, "0 or more"), real_number("delay", delay)
+    if abs(rho := real_number("rho", rho)) > 1:
+        raise ValueError(f"rho must be within ±1, not {rho}")
+    t = _even_times(n_points, dwell) if time is None else finite_numbers("time", time)
+    if t.ndim != 1:
+        raise ValueError(f"time must be a list of seconds, and has shape {t.shape}")
+    lines = _by_line(
+        frequency=finite_numbers("frequency", frequency),
+        decay=finite_numbers("decay", decay, "0 or more"),
+        amplitude=finite_numbers("amplitude", amplitude, kinds="iufc"),
+        phase=finite_numbers("phase", phase),
+        gaussian=finite_numbers("gaussian", gaussian, "0 or more"),
+    )
+    try:
+        generator = np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_seed must be a whole number, 0 or more, or a Generator, not {random_seed!r}"
+        ) from None
+    first, second = generator.standard_normal((2, len(t)))
     values = sigma * (first + 1j * (rho * first + np.sqrt(1 - rho**2) * second))
     for hertz, rate, size, angle, width in zip(*lines, strict=True):
         turned = 1j * (2 * np.pi * hertz * (t + delay) + angle)
         values += size * np.exp(turned - rate * t - (width * t) ** 2)
     return as_fid(values, time=t, mhz=mhz, carrier_ppm=carrier_ppm)
+
+
+def _even_times(n_points: int, dwell: float) -> NDArray:
+    count = real_number("n_points", n_points)
+    if count < MIN_POINTS or not count.is_integer():
+        raise ValueError(f"n_points must be a whole number, {MIN_POINTS} or more, not {n_points}")
+    return real_number("dwell", dwell, "positive") * np.arange(int(count))
+
+
+def _by_line(**quantities: NDArray) -> list[NDArray]:
+    counts = {name: x.size for name, x in quantities.items() if x.size != 1}
+    if len(set(counts.values())) > 1 or any(x.ndim > 1 for x in quantities.values()):
+        shapes = ", ".join(
+            f"{name} has shape {x.shape}" for name, x in quantities.items() if x.ndim
+        )
+        raise ValueError(f"give one value for each line, or one for all: {shapes}")
+    return list(np.broadcast_arrays(*map(np.atleast_1d, quantities.values())))

@@ -28,8 +28,7 @@ def assemble(record: Record, request: Request) -> xr.DataArray:
     plausibility.warn_if_it_starts_quietly(values[..., math.ceil(record.filter_delay) :])
     fid = as_fid(
         values[..., index[0] :],
-        time=_times(record, index),
-        dead_time=record.dead_time,
+        time=_times(record, index) + record.dead_time,  # a file may start before its echo's top
         mhz=record.mhz,
         carrier_ppm=record.carrier_ppm,
         nucleus=record.nucleus,

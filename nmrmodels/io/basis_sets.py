@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from nmrmodels.checking import as_path
 from nmrmodels.fid import as_fid
 from nmrmodels.io import storage
 from nmrmodels.io.basis_formats import READERS, Entry, format_of
@@ -74,7 +75,7 @@ def read_basis_set(
         raise ValueError(f'nucleus must be a name such as "31P", not {nucleus!r}')
     request = Request(dwell, mhz, carrier_ppm, conjugate=conjugate)
     try:
-        with np.errstate(all="ignore"), storage.located(Path(path).expanduser()) as place:
+        with np.errstate(all="ignore"), storage.located(as_path("path", path)) as place:
             if not place.exists():
                 raise FileNotFoundError(f"there is no file or folder {path}")
             kind, entries = _entries(place, request)
@@ -83,13 +84,12 @@ def read_basis_set(
             raise ValueError("it does not state its spectrometer frequency: give mhz")
         stated = next(filter(None, (entry.nucleus for entry in entries)), "1H")
         nucleus = known_nucleus(nucleus or stated)
-        values = np.stack([_turned(entry, conjugate) for entry in entries], axis=-2)
+        values = _without_padding(np.stack([_turned(x, conjugate) for x in entries], axis=-2))
         writers = first.proton_carrier_ppm if nucleus == "1H" else None
         carriers = carrier_ppm, first.carrier_ppm, writers, in_vivo_carrier(nucleus)
         basis_set = as_fid(
-            _without_padding(values),
-            dwell or first.dwell,
-            dead_time=first.dead_time,
+            values,
+            time=first.dead_time + (dwell or first.dwell) * np.arange(values.shape[-1]),
             mhz=mhz,
             carrier_ppm=next(x for x in carriers if x is not None),
             nucleus=nucleus,

@@ -2,10 +2,10 @@
 
 import os
 import re
-from pathlib import Path
 
 import xarray as xr
 
+from nmrmodels.checking import as_path
 from nmrmodels.io import storage, text, time_column
 from nmrmodels.io.decay_columns import axis_and_values, headings_of
 from nmrmodels.io.decoding import read_lines
@@ -49,7 +49,7 @@ def read_decay(path: str | os.PathLike[str], *, time_unit: str | None = None) ->
     if time_unit not in (None, *time_column.SECONDS_PER_UNIT):
         raise ValueError(f'time_unit must be "s", "ms" or "us", not {time_unit!r}')
     try:
-        with storage.located(Path(path).expanduser()) as place:
+        with storage.located(as_path("path", path)) as place:
             if place.is_file() and (file_format(place) == "text" or _is_exported(place)):
                 return _from_table(read_lines(place), place.name, time_unit)
     except ValueError as error:

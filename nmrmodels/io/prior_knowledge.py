@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
+from nmrmodels.checking import as_path
 from nmrmodels.io import limits, storage
 from nmrmodels.io.decoding import read_lines
 
@@ -60,7 +61,7 @@ def read_prior_knowledge(
     path: str | os.PathLike[str], mhz: float
 ) -> dict[str, dict[str, Knowledge]]:
     """By line and then quantity. `mhz` converts the units within expressions."""
-    file = Path(path).expanduser()
+    file = as_path("path", path)
     if not file.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     try:

@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from nmrmodels.checking import as_path
 from nmrmodels.io import storage
 from nmrmodels.io.assembly import assemble
 from nmrmodels.io.bruker import read_bruker
@@ -116,7 +116,7 @@ def read(
     request = Request(dwell, mhz, carrier_ppm, dead_time, conjugate, time_unit, skip, as_series)
     try:
         # Damaged numbers may overflow; they are refused as non-finite afterwards.
-        with np.errstate(all="ignore"), storage.located(Path(path).expanduser()) as place:
+        with np.errstate(all="ignore"), storage.located(as_path("path", path)) as place:
             return _read(place, request)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None

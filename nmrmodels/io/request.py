@@ -6,10 +6,17 @@ from typing import Literal
 
 import numpy as np
 
+from nmrmodels.checking import Sign, real_number, switch
 from nmrmodels.io.record import Record, indirect_error, warn
 from nmrmodels.io.time_column import SECONDS_PER_UNIT
 
 _OVERRIDES = ("dwell", "mhz", "carrier_ppm", "dead_time", "conjugate")
+_SIGNS: dict[str, Sign] = {
+    "dwell": "positive",
+    "mhz": "positive",
+    "carrier_ppm": None,
+    "dead_time": "0 or more",
+}
 
 
 @dataclass(frozen=True)
@@ -26,14 +33,16 @@ class Request:
     as_series: bool = False
 
     def __post_init__(self) -> None:
-        if self.time_unit is not None and self.time_unit not in SECONDS_PER_UNIT:
+        if self.time_unit not in (None, *SECONDS_PER_UNIT):
             raise ValueError(f'time_unit must be "s", "ms" or "us", not {self.time_unit!r}')
         skip = self.skip
         if skip is not None and not (isinstance(skip, int | np.integer) and skip >= 0):
             raise ValueError(f"skip must be a whole number of points, 0 or more, not {skip!r}")
-        for name, meaning in (("dwell", "number of seconds"), ("mhz", "spectrometer frequency")):
-            if (value := getattr(self, name)) is not None and not 0 < value < np.inf:
-                raise ValueError(f"{name} must be a positive {meaning}, not {value}")
+        for name, sign in _SIGNS.items():
+            if (value := getattr(self, name)) is not None:
+                real_number(name, value, sign)
+        for name in ("conjugate", "as_series"):
+            switch(name, getattr(self, name))
 
     def needed[T](
         self, keyword: Literal["dwell", "mhz", "dead_time"], stated: Callable[[], T]

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from nmrmodels.checking import switch
 from nmrmodels.components import Component, Lines, Offset
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.noise import Noise
@@ -110,6 +111,7 @@ def amares_model(
     """
     if isinstance(fid, xr.DataArray) and "mhz" not in fid.attrs:
         raise ValueError("the file's shifts are in ppm: give mhz= to read or as_fid")
+    fit_g, offset = switch("fit_g", fit_g), switch("offset", offset)
     measurement = Measurement.of(fid, region, unit, noise)
     columns = read_prior_knowledge(path, fid.attrs["mhz"])
     valid = [*_ROWS, "beta", "sigma", "delay", *["offset_beta"] * bool(offset)]

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from nmrmodels.checking import switch
 from nmrmodels.core.noise import Noise
 from nmrmodels.fid import Window
 from nmrmodels.inference.chains import Seed, as_seed, available_cores
@@ -177,6 +178,9 @@ def fit_series(
     }
     if cores is None:
         cores = available_cores() if executor is None else 1
+    if not (executor is None or hasattr(executor, "submit")):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r:.60}")
+    signed = switch("signed", signed)
     if not isinstance(cores, int) or cores < 1:
         raise ValueError(f"cores must be a positive whole number, not {cores!r}")
     # A function may have a path of its own, as amares_model has.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nmrmodels.checking import as_path, switch
 from nmrmodels.inference.series.atomic import replacing
 from nmrmodels.inference.series.fitting import SeriesResult
 from nmrmodels.inference.series.image import AXES, Image
@@ -85,11 +86,13 @@ def write_maps(
         values = _values(series.results[index], place.to_dict(), relative_to, water)
         for key, value in values.items():
             maps.setdefault(key, np.full(grid.shape, np.nan, np.float32))[tuple(place)] = value
-    folder = Path(folder).expanduser()
+    folder = as_path("folder", folder)
     paths = [folder / (re.sub(r"[^\w+-]", "-", "_".join(key)) + ".nii.gz") for key in maps]
     if len({path.name.lower() for path in paths}) < len(paths):
         raise ValueError("two names differ only in case or punctuation, so their files would clash")
-    if not overwrite and (taken := [path for path in paths if os.path.lexists(path)]):
+    if not switch("overwrite", overwrite) and (
+        taken := [path for path in paths if os.path.lexists(path)]
+    ):
         raise FileExistsError(f"{taken[0]} exists: choose another folder, or overwrite")
     folder.mkdir(parents=True, exist_ok=True)
     for path, volume in zip(paths, maps.values(), strict=True):
@@ -132,7 +135,7 @@ def _grid_of_file(path: str | os.PathLike[str]) -> Grid:
     import nibabel  # slow to import
 
     try:
-        source: Any = nibabel.load(Path(path).expanduser())
+        source: Any = nibabel.load(as_path("like", path))
     except nibabel.filebasedimages.ImageFileError:
         source = None
     grid = Grid.of_header(source.header) if isinstance(source, nibabel.Nifti1Pair) else None

@@ -5,10 +5,10 @@ import re
 import tempfile
 from collections import Counter
 from collections.abc import Collection
-from pathlib import Path
 
 import xarray as xr
 
+from nmrmodels.checking import as_path
 from nmrmodels.inference.series.atomic import replacing, write_netcdf
 from nmrmodels.results.layout import load
 
@@ -19,7 +19,7 @@ class Store:
     """Finished traces, found by their key and the series' seed, whatever their place in it."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._folder = Path(folder).expanduser()
+        self._folder = as_path("output", folder)
         self._folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=self._folder).close()  # fail now, not after the first fit
         self._files = {
