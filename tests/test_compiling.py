@@ -12,6 +12,7 @@ import pytest
 from nmrmodels.core.threads import helped_by, spread
 from nmrmodels.core.triangles import gram, inverse_root, times_triangle
 from nmrmodels.inference.density.graph import GraphFunction
+from nmrmodels.jit import LINKS_LATE
 
 KERNELS = """
 from typing import NamedTuple
@@ -52,6 +53,24 @@ except numba.TypingError:
 """
 
 
+WITHOUT_LINKING = """
+import sys, numba, numpy as np
+numba.version_info = numba.version_info._replace(short=(0, 999))
+sys.modules["nmrmodels.jit.linking"] = None  # as if Numba had changed what it imports
+import nmrmodels_own as own
+print(own.choose(own.Outer(own.Inner(np.arange(3.0)), 1.5), 2))
+"""
+
+
+def test_with_an_untested_numba_kernels_call_each_other_plainly(tmp_path):
+    (tmp_path / "nmrmodels_own.py").write_text(KERNELS.replace("outer.missing", "outer.factor"))
+    done = subprocess.run(
+        [sys.executable, "-c", WITHOUT_LINKING], cwd=tmp_path, capture_output=True
+    )
+    assert done.stdout.split() == [b"3.0"], done.stderr.decode()
+
+
+@pytest.mark.skipif(not LINKS_LATE, reason="late linking is off, or untested with this Numba")
 def test_a_kernel_is_compiled_when_first_reached_and_then_comes_from_the_cache(tmp_path):
     (tmp_path / "nmrmodels_own.py").write_text(KERNELS)
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}

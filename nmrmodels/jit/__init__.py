@@ -1,6 +1,7 @@
 """How the package compiles its Numba kernels."""
 
 import hashlib
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -8,8 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numba
-
-from nmrmodels.jit.linking import linked_late
 
 # All of fastmath except "no NaN" and "no infinity": both mean a rejected point here.
 _FASTMATH = {"arcp", "contract", "nsz", "reassoc"}
@@ -24,6 +23,13 @@ _BUILT_IN = (  # what else shapes the kernels' machine code
 
 IS_ENABLED = not numba.config.DISABLE_JIT
 
+# Late linking uses Numba's internals, so only the releases that it was tested with get it.
+_TESTED_NUMBA = (0, 62), (0, 68)
+LINKS_LATE = (
+    _TESTED_NUMBA[0] <= numba.version_info.short <= _TESTED_NUMBA[1]
+    and os.environ.get("NMRMODELS_LATE_LINKING") != "0"
+)
+
 
 @cache
 def source_version(folder: Path = _KERNELS) -> int:
@@ -31,6 +37,7 @@ def source_version(folder: Path = _KERNELS) -> int:
     files = sorted({*_KERNELS.glob("*.py"), *folder.glob("*.py")})
     sources = [text for file in files if b"nmrmodels.jit" in (text := file.read_bytes())]
     digest = hashlib.sha256(b"".join([*sources, *(file.read_bytes() for file in _BUILT_IN)]))
+    digest.update(bytes([LINKS_LATE]))
     return int(digest.hexdigest()[:8], 16)
 
 
@@ -49,12 +56,21 @@ def inner_kernel(function: Callable) -> Any:
 
 def separate_kernel(function: Callable) -> Any:
     """Like `inner_kernel`, for a larger function: it is compiled by itself, when first reached."""
-    return linked_late(inner_kernel(function)) if IS_ENABLED else function
+    return _linked(inner_kernel(function))
 
 
 def allocating_kernel(function: Callable) -> Any:
     """A `separate_kernel` that may make arrays."""
-    return linked_late(_compile(function, no_cpython_wrapper=True)) if IS_ENABLED else function
+    return _linked(_compile(function, no_cpython_wrapper=True))
+
+
+def _linked(compiled: Any) -> Any:
+    """Without late linking, Numba compiles it into each caller, which takes longer."""
+    if not (IS_ENABLED and LINKS_LATE):
+        return compiled
+    from nmrmodels.jit.linking import linked_late  # another Numba may lack what this imports
+
+    return linked_late(compiled)
 
 
 def _compile(function: Callable, **options: bool) -> Any:
