@@ -70,6 +70,11 @@ def _from_table(lines: list[str], name: str, unit: str | None) -> xr.DataArray:
     columns, headings = [text.as_numbers(column) for column in table.columns], headings_of(table)
     if len(columns[0]) < _FEWEST_POINTS:
         raise ValueError(f"the table has {len(columns[0])} rows, too few for a decay")
+    if len(columns) < 2:
+        raise ValueError(
+            "the table has one column of plain numbers, and needs an axis and values: move any "
+            "units from the rows to the columns' names"
+        )
     axis, values = axis_and_values(columns, headings)
     seconds = time_column.SECONDS_PER_UNIT[unit] if unit else headings[axis].seconds
     if seconds is None:

@@ -112,6 +112,7 @@ def test_without_headings_the_regular_column_is_the_axis(table):
         ("time,I,fit", [X, Y, Y + 1], "are decays"),
         ("time,error", [X, ERRORS], "no values"),
         ("vd,A,B", [[f"{x:g}m" for x in X], Y, Y / 2], "column 1 holds values such as"),
+        ("vd,I", [[f"{x} ms" for x in X], Y], "move any units"),
         ("vd,A,B", [X, Y, [f"{y} ± 2" for y in Y]], "column 3 holds values such as"),
     ],
 )
