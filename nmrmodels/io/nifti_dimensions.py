@@ -27,8 +27,8 @@ def label_dimensions(sizes: tuple[int, ...], metadata: dict) -> tuple[tuple[str,
         dims.append(dim)
         header = metadata.get(f"dim_{number}_header")
         entries = header.items() if isinstance(header, dict) else ()
-        found = {_as_name(key): _values(entry, size) for key, entry in entries}
-        columns[dim] = {name: v for name, v in found.items() if name and v is not None}
+        listed = {_as_name(key): _values(entry, size) for key, entry in entries}
+        columns[dim] = {name: v for name, v in listed.items() if name and v is not None}
     # With these, a part of an image still knows where it lies.
     coords: dict = {x: (x, np.arange(n), {}) for x, n in zip("xyz", sizes, strict=False) if n > 1}
     taken = (*dims, *"xyz", "time")

@@ -24,7 +24,8 @@ class Image(NamedTuple):
 
     @classmethod
     def of(cls, traces: Sequence[Trace]) -> "Image":
-        grids, extent, placed, counted = set(), dict.fromkeys(AXES, 1), set(), set()
+        grids, extent = set(), dict.fromkeys(AXES, 1)
+        placed, counted = set[str](), set[str]()
         for fid, coordinates, _ in traces:
             if fid is None:
                 continue
