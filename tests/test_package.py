@@ -13,7 +13,7 @@ import nmrmodels as nm
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
-    {"fid", "names", "simulation", "example", "io"},
+    {"checking", "fid", "names", "simulation", "example", "io"},
     {"jit", "core"},
     {"components", "distributions", "priors", "measurement", "potential"},
     {"spectrum", "stack"},
