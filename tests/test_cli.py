@@ -1,6 +1,7 @@
 """The commands, run in this process."""
 
 import csv
+import gc
 import io
 import shlex
 import sys
@@ -166,6 +167,7 @@ def test_a_full_disk_costs_neither_the_table_nor_the_other_files(run, files, cau
         status, out, err = run(f"fit {files} {QUICK} {PAIR} --csv a.csv")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    gc.collect()  # what the failed write left behind must not crash the process later
     assert status == 1 and "amplitude" in out and "amplitude" in pd.read_csv("a.csv")
     assert cause in err and err.count("cannot write") == 1
     assert not [*Path().rglob("*.partial"), *Path().rglob("*.nc")]

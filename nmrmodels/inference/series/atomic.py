@@ -1,5 +1,6 @@
 """Writing a file so that it is either complete or absent."""
 
+import io
 import os
 import uuid
 from collections.abc import Iterator
@@ -24,4 +25,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def write_netcdf(result: xr.DataTree, path: Path) -> None:
     """By way of memory, since HDF5 crashes the process when a write of its own fails."""
-    path.write_bytes(result.to_netcdf(engine="h5netcdf"))
+    # Not the memoryview that xarray would return: held by an error, it crashes Python 3.12.1.
+    buffer = io.BytesIO()
+    result.to_netcdf(buffer, engine="h5netcdf")
+    path.write_bytes(buffer.getvalue())
