@@ -24,6 +24,7 @@ from nmrmodels.cli.in_vivo import WATER_OPTIONS
 from nmrmodels.cli.outputs import Outputs
 from nmrmodels.cli.printing import print_result, print_series
 from nmrmodels.cli.settings import model_options
+from nmrmodels.inference.series.fitting import FittedSeries
 from nmrmodels.inference.series.image import Image
 from nmrmodels.inference.series.traces import split_into_traces
 from nmrmodels.results.metabolites import check_choices, voxel_table
@@ -126,7 +127,9 @@ def _analyse_series(
 def _retabulated(series: nm.SeriesResult, choices: dict[str, Any]) -> pd.DataFrame:
     """The series' table, with these ratios and concentrations."""
     leading = series.table.loc[:, :"metabolite"].iloc[:, :-1].drop_duplicates("trace")
-    water = series._image.matched(choices["water"]) if series._image else choices["water"]
+    water = choices["water"]
+    if isinstance(series, FittedSeries):
+        water = series.image.matched(water)
     tables = []
     for place in leading.to_dict("records"):
         table = voxel_table(series.results[place["trace"]], place, choices["relative_to"], water)

@@ -14,7 +14,7 @@ import xarray as xr
 from nmrmodels.cli.console import cause_of
 from nmrmodels.cli.destinations import refuse_existing
 from nmrmodels.inference.series.atomic import replacing, write_netcdf
-from nmrmodels.inference.series.fitting import SeriesResult
+from nmrmodels.inference.series.fitting import FittedSeries, SeriesResult
 
 
 class Outputs:
@@ -67,4 +67,5 @@ class Outputs:
         for path, error in self._errors:
             if path is None and isinstance(error, BrokenPipeError):
                 raise error
-        return int(bool(self._errors or (series and (series.failures or series._unsaved))))
+        is_incomplete = isinstance(series, FittedSeries) and (series.failures or series.unsaved)
+        return 1 if self._errors or is_incomplete else 0

@@ -73,8 +73,14 @@ class SeriesResult:
     results: dict[int, xr.DataTree] = field(repr=False)
     failures: dict[int, str]
     random_seed: int
-    _image: Image | None = field(default=None, repr=False)
-    _unsaved: tuple[int, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSeries(SeriesResult):
+    """With what the maps and the commands need to know besides."""
+
+    image: Image = field(repr=False)
+    unsaved: tuple[int, ...] = field(repr=False)  # the traces that `output` could not take
 
 
 def fit_series(
@@ -114,6 +120,7 @@ def fit_series(
     max_lines: int | None = _UNSET,
     max_seconds: float = _UNSET,
     quick: bool = _UNSET,
+    method: Literal["auto", "exact", "whole"] = _UNSET,
     **keywords: Any,
 ) -> SeriesResult:
     """Analyse an arrayed FID, or many FIDs or files, trace by trace.
@@ -147,7 +154,7 @@ def fit_series(
         As for `read`, where `fids` are paths.
     solvent, region, unit, phase, lineshape, amplitudes, offset, correlated_noise, noise_sample
         For `find_resonances`, the model or the function, whose own defaults apply.
-    shape_error, noise, priors, max_order, expected_decay, max_lines, max_seconds, quick
+    shape_error, noise, priors, max_order, expected_decay, max_lines, max_seconds, quick, method
         Likewise.
     **keywords
         Any others that a function given as `lines` takes.
@@ -228,7 +235,7 @@ def fit_series(
         settle_signs(results)
     _announce(results, failures)
     table = series_table(traces, results)
-    return SeriesResult(table, results, failures, seed, Image.of(traces), tuple(unsaved))
+    return FittedSeries(table, results, failures, seed, Image.of(traces), tuple(unsaved))
 
 
 def _contents(keywords: dict[str, Any]) -> list[bytes]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from nmrmodels.checking import as_path, switch
 from nmrmodels.inference.series.atomic import replacing
-from nmrmodels.inference.series.fitting import SeriesResult
+from nmrmodels.inference.series.fitting import FittedSeries, SeriesResult
 from nmrmodels.inference.series.image import AXES, Image
 from nmrmodels.io.voxels import Grid
 from nmrmodels.results.layout import has_metabolites
@@ -77,7 +77,10 @@ def write_maps(
             "maps need one trace for each voxel, with whole-number coordinates x, y or z: "
             "combine or select any coils and repeats first"
         )
-    image = series._image or Image(extent=tuple(places.max() + 1), placed=frozenset(AXES))
+    if isinstance(series, FittedSeries):
+        image = series.image
+    else:
+        image = Image(extent=tuple(places.max() + 1), placed=frozenset(AXES))
     grid = _grid(image, like)
     water = (image._replace(grids=frozenset([grid])) if like else image).matched(water)
 
