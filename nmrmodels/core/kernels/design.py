@@ -33,7 +33,7 @@ class Design(NamedTuple):
     order_log_prior: NDArray  # over the solvent's (n_cos, n_sin); empty with no solvent
     envelope_poles: NDArray
     envelope_matrix: NDArray
-    gaussian_fit: NDArray  # poles and weights of exp(-x²) ≈ Σ weight·exp(pole·x), for bins
+    solvent_nodes: NDArray  # see `nmrmodels.core.kernels.nodes`; empty until a fit is known
     expansions: NDArray  # Taylor series of the data's transform; see `expand_about`
     shape_expansions: NDArray  # likewise of the products with the shape error's functions
     shape_rows: NDArray  # the shape error's functions; in closed form, their weights on

@@ -25,7 +25,13 @@ from nmrmodels.core.kernels.design import (
     first_solvent_signal,
 )
 from nmrmodels.core.kernels.potential import evaluate
-from nmrmodels.core.kernels.rows import add_sinusoid, mean_time, term_phase, term_pole
+from nmrmodels.core.kernels.rows import (
+    add_sinusoid,
+    fill_solvent_rows,
+    mean_time,
+    term_phase,
+    term_pole,
+)
 from nmrmodels.core.kernels.sums import add_row, clear_row, row_product
 from nmrmodels.core.kernels.system import choose_columns, fill_residual
 from nmrmodels.core.kernels.workspace import Products, System, new_workspace
@@ -170,6 +176,7 @@ def _chain_to_shared(
             for n in range(count):
                 out[begin + n], out[begin + count + n] = pulls[signal, 0, n], pulls[signal, 1, n]
     for signal in range(solvent, first_line_signal(design)):
+        fill_solvent_rows(products, design)
         pull, row = pulls[signal], rows[signal]
         timed = _time_moment(pull, row, design.time, 1)
         # The polynomials move with the decay too, so as to stay orthonormal.

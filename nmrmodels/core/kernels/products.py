@@ -19,10 +19,11 @@ from nmrmodels.core.kernels.design import (
     is_plain,
 )
 from nmrmodels.core.kernels.expansions import expanded_transform
-from nmrmodels.core.kernels.rows import add_line, fill_solvent, term_pole, term_weight, whiten
+from nmrmodels.core.kernels.rows import add_line, fill_solvent_rows, term_pole, term_weight, whiten
 from nmrmodels.core.kernels.shape import update_overlaps
+from nmrmodels.core.kernels.solvent import update_line_and_solvent, update_solvent
 from nmrmodels.core.kernels.sums import clear_row, row_product, tail_product, transform
-from nmrmodels.core.kernels.workspace import Products
+from nmrmodels.core.kernels.workspace import HAS_ROWS, Products
 from nmrmodels.core.parameters import DELAY, STARTS_LINE
 from nmrmodels.jit import inner_kernel, separate_kernel
 
@@ -33,7 +34,7 @@ def refresh(products: Products, design: Design, shared: NDArray, terms: NDArray)
     n_lines = update_signals(products, design, shared, terms)
     solvent, first_line = first_solvent_signal(design), first_line_signal(design)
     rows, stale, orthonormal = products.rows, products.stale, is_plain(design)
-    for j in range(first_line if design.closed_form else first_line + n_lines):
+    for j in range(solvent if design.closed_form else first_line + n_lines):
         for k in range(j + 1):
             if not (stale[j] or stale[k]):
                 continue
@@ -43,6 +44,12 @@ def refresh(products: Products, design: Design, shared: NDArray, terms: NDArray)
                 products.hermitian[j, k] = row_product(rows[j], rows[k], -1.0)
             if not design.is_circular:
                 products.bilinear[j, k] = row_product(rows[j], rows[k], 1.0)
+    if design.closed_form and solvent < first_line:
+        if stale[solvent]:
+            update_solvent(products, design)
+        for line in range(n_lines):
+            if stale[solvent] or stale[first_line + line]:
+                update_line_and_solvent(products, design, terms, line)
     if design.closed_form:
         _closed_form_products(products.hermitian, -1.0, products, design, n_lines)
         if not design.is_circular:
@@ -114,18 +121,12 @@ def _update_shared(products: Products, design: Design, shared: NDArray) -> bool:
         frequency = design.solvent_slot + solvent_slot.FREQUENCY
         decay = design.solvent_slot + solvent_slot.DECAY
         moved = _take_changes(last, shared, frequency, decay + 1) or unused
-        if moved:
-            pole = complex(-shared[decay], 2 * math.pi * shared[frequency])
-            fill_solvent(
-                rows[solvent:first_line] if plain else products.samples,
-                pole,
-                design,
-                products.scratch,
-            )
         for signal in range(solvent, first_line):
             products.stale[signal] = moved
-            if moved and not plain:
-                whiten(rows[signal], products.samples[signal - solvent], design, products.scratch)
+        if moved:
+            products.solvent_state[HAS_ROWS] = False
+            if not design.closed_form:
+                fill_solvent_rows(products, design)
 
     matrix, begin = design.envelope_matrix, design.envelope_slot
     reshaped = _take_changes(last, shared, begin, begin + matrix.shape[1] - 1) or unused
@@ -168,14 +169,15 @@ def _fill_poles(
 def _closed_form_products(
     out: NDArray, sign: float, products: Products, design: Design, n_lines: int
 ) -> None:
-    """Products of each line, conjugated if `sign` is -1, with the signals before it."""
-    first_line, n_parts = first_line_signal(design), len(design.envelope_poles)
+    """Products of each line, conjugated if `sign` is -1, with fixed rows and earlier lines."""
+    solvent, first_line = first_solvent_signal(design), first_line_signal(design)
+    n_parts = len(design.envelope_poles)
     poles, start, stale, heads = products.poles, products.line_start, products.stale, products.heads
     count = design.n_samples - heads.shape[1]
     for line in range(n_lines):
         j = first_line + line
         for k in range(j + 1):
-            if not (stale[j] or stale[k]):
+            if not (stale[j] or stale[k]) or solvent <= k < first_line:
                 continue
             total, other = 0j, k - first_line
             for a in range(start[line] * n_parts, start[line + 1] * n_parts):

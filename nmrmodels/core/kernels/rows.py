@@ -5,14 +5,23 @@ import math
 
 from numpy.typing import NDArray
 
-from nmrmodels.core.kernels.bins import add_sinusoid_bins, fill_bins
-from nmrmodels.core.kernels.design import LANES, Design
+from nmrmodels.core.columns import solvent as solvent_slot
+from nmrmodels.core.kernels.bins import add_sinusoid_bins, fill_bins, gaussian_as_exponentials
+from nmrmodels.core.kernels.design import (
+    LANES,
+    Design,
+    first_line_signal,
+    first_solvent_signal,
+    is_plain,
+)
 from nmrmodels.core.kernels.sums import clear_row, row_product
+from nmrmodels.core.kernels.workspace import HAS_ROWS, Products
 from nmrmodels.core.parameters import DECAY, DELAY, FREQUENCY, GAUSSIAN, PHASE, WEIGHT
 from nmrmodels.jit import inner_kernel, separate_kernel
 
 # Rows end here, long before denormal numbers would slow the arithmetic.
 _VANISHED = 150.0
+_GAUSSIAN_FIT = gaussian_as_exponentials()
 
 
 @inner_kernel
@@ -58,8 +67,8 @@ def add_sinusoid(
     if design.bin_table.size and gaussian == 0:
         add_sinusoid_bins(out, weight, pole, design)
     elif design.bin_table.size:
-        for part in range(design.gaussian_fit.shape[1]):
-            shift, share = design.gaussian_fit[0, part], design.gaussian_fit[1, part]
+        for part in range(_GAUSSIAN_FIT.shape[1]):
+            shift, share = _GAUSSIAN_FIT[0, part], _GAUSSIAN_FIT[1, part]
             add_sinusoid_bins(out, weight * share, pole + abs(gaussian) * shift, design)
     else:
         count, n_taps = _fill_samples(scratch, pole, gaussian, design), len(design.filters)
@@ -168,8 +177,28 @@ def _apply_gaussian(row: NDArray, gaussian: float, start: float, dwell: float, c
             ratio *= curvature
 
 
+@inner_kernel
+def solvent_pole(products: Products, design: Design) -> complex:
+    """At the parameters that `products` was last updated with."""
+    own = products.last_shared[design.solvent_slot :]
+    return complex(-own[solvent_slot.DECAY], 2 * math.pi * own[solvent_slot.FREQUENCY])
+
+
 @separate_kernel
-def fill_solvent(rows: NDArray, pole: complex, design: Design, scratch: NDArray) -> None:
+def fill_solvent_rows(products: Products, design: Design) -> None:
+    """Bring the solvent's rows up to date, which waits until they are needed."""
+    if products.solvent_state[HAS_ROWS]:
+        return
+    rows = products.rows[first_solvent_signal(design) : first_line_signal(design)]
+    plain, pole = is_plain(design), solvent_pole(products, design)
+    _fill_solvent(rows if plain else products.samples, pole, design, products.scratch)
+    for order in range(0 if plain else len(rows)):
+        whiten(rows[order], products.samples[order], design, products.scratch)
+    products.solvent_state[HAS_ROWS] = True
+
+
+@separate_kernel
+def _fill_solvent(rows: NDArray, pole: complex, design: Design, scratch: NDArray) -> None:
     """Orthonormal polynomials times exp(pole·t), unwhitened, by Stieltjes' recurrence."""
     clear_row(rows[0])
     count = _fill_samples(scratch, pole, 0.0, design)

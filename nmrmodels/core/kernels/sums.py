@@ -52,7 +52,7 @@ def clear_row(row: NDArray) -> None:
 
 
 @inner_kernel
-def _expm1(x: complex) -> complex:
+def complex_expm1(x: complex) -> complex:
     grown, sine, cosine = math.expm1(x.real), math.sin(x.imag / 2), math.cos(x.imag / 2)
     versine = 2 * sine * sine
     return complex(grown * (1 - versine) - versine, (grown + 1) * 2 * sine * cosine)
@@ -68,7 +68,7 @@ def geometric_sum(step: complex, count: int) -> complex:
     turned = complex(step.real, step.imag - 2 * math.pi * np.rint(step.imag / (2 * math.pi)))
     if abs(turned.real) + abs(turned.imag) < 1e-100:
         return complex(count)
-    return _expm1(turned * count) / _expm1(turned)
+    return complex_expm1(turned * count) / complex_expm1(turned)
 
 
 @inner_kernel

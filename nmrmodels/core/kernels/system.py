@@ -15,7 +15,7 @@ from nmrmodels.core.kernels.design import (
     first_solvent_signal,
 )
 from nmrmodels.core.kernels.orthant import back_substitute
-from nmrmodels.core.kernels.rows import add_line, term_phase
+from nmrmodels.core.kernels.rows import add_line, fill_solvent_rows, term_phase
 from nmrmodels.core.kernels.shape import (
     factorise_shape,
     fill_remainder,
@@ -23,8 +23,9 @@ from nmrmodels.core.kernels.shape import (
     reduce_products,
     shape_size,
 )
+from nmrmodels.core.kernels.solvent import power_beside_solvent
 from nmrmodels.core.kernels.sums import add_row, clear_row, dot, row_product
-from nmrmodels.core.kernels.workspace import Products, System
+from nmrmodels.core.kernels.workspace import HAS_NODES, Products, System
 from nmrmodels.core.parameters import BETA, OWN_PHASE, RHO
 from nmrmodels.jit import inner_kernel, separate_kernel
 
@@ -153,6 +154,8 @@ def add_signal(
     out: NDArray, factor: complex, signal: int, products: Products, design: Design, terms: NDArray
 ) -> None:
     """out += factor · a signal of the parameters that `products` was last updated with"""
+    if first_solvent_signal(design) <= signal < first_line_signal(design):
+        fill_solvent_rows(products, design)
     if signal < len(products.rows):
         add_row(out, factor, products.rows[signal])
     else:
@@ -192,6 +195,14 @@ def misfit(
     if value * _CANCELLING_ENERGY > power * design.n_values:
         return value
 
+    penalty = 0.0
+    for i in range(count):
+        penalty += system.precision[i] * system.amplitudes[i] ** 2
+    if products.solvent_state[HAS_NODES]:
+        value = _misfit_beside_solvent(system, products, design, power) + penalty
+        if not math.isnan(value):
+            return value
+
     fill_residual(system, products, design, terms)
     residual = system.residual
     cross = 0j if design.is_circular else row_product(residual, residual, 1.0)
@@ -199,9 +210,33 @@ def misfit(
     if misshapen:
         fill_remainder(system, products, design, shared, count)
         value -= dot(parts[-2], parts[-2])
-    for i in range(count):
-        value += system.precision[i] * system.amplitudes[i] ** 2
-    return value
+    return value + penalty
+
+
+@separate_kernel
+def _misfit_beside_solvent(
+    system: System, products: Products, design: Design, power: float
+) -> float:
+    """The residual's power, with the solvent taken off first; NaN if the rest cancels too.
+
+    `power` is that of the data and all the signals.
+    """
+    solvent, first_line = first_solvent_signal(design), first_line_signal(design)
+    coefficients, hermitian = system.coefficients, products.hermitian
+    value = rest = power_beside_solvent(system, products, design)
+    for j in range(1, len(coefficients)):
+        if coefficients[j] == 0 or solvent <= j < first_line:
+            continue
+        pull = -2 * hermitian[j, 0]
+        for k in range(1, len(coefficients)):
+            if coefficients[k] != 0:
+                product = hermitian[j, k] if k <= j else hermitian[k, j].conjugate()
+                pull += (2 if solvent <= k < first_line else 1) * product * coefficients[k]
+        value += (coefficients[j].conjugate() * pull).real
+        rest += abs(coefficients[j]) ** 2 * hermitian[j, j].real
+    value += design.noise_power
+    is_accurate = value * _CANCELLING_ENERGY > math.sqrt(power * rest) * design.n_values
+    return value if is_accurate else math.nan
 
 
 @inner_kernel

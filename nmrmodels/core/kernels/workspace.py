@@ -9,6 +9,8 @@ from nmrmodels.core.kernels.design import END, Design, first_line_signal, is_pla
 from nmrmodels.core.parameters import N_FIELDS
 from nmrmodels.jit import allocating_kernel, kernel
 
+HAS_ROWS, HAS_NODES = range(2)  # of `Products.solvent_state`
+
 
 class Products(NamedTuple):
     """Inner products of the signals, kept so that only those that changed are computed."""
@@ -30,6 +32,13 @@ class Products(NamedTuple):
     n_last_terms: NDArray
     scratch: NDArray
     samples: NDArray  # signals at the sample times, before they are whitened
+    solvent_state: NDArray  # whether the solvent's rows are up to date, and its values at the nodes
+    envelopes: NDArray  # its orthonormal polynomials times its decay, at the nodes
+    node_carrier: NDArray
+    node_values: NDArray
+    recurrence: NDArray  # of those polynomials
+    differences: NDArray
+    line_row: NDArray  # of a line in closed form, for its products with the solvent's rows
 
 
 class System(NamedTuple):
@@ -69,6 +78,7 @@ def new_workspace(design: Design, n_shared: int, n_terms: int) -> tuple[Products
             for n in range(n_shapes if design.closed_form else 0):
                 overlaps[part, signal, n] = design.shape_fixed[part, signal, n]
     n_samples = 0 if is_plain(design) or design.closed_form else max(order, 1)
+    n_nodes = design.solvent_nodes.shape[2]
     products = Products(
         np.zeros((n_signals, n_signals), np.complex128),
         np.zeros((n_signals, n_signals), np.complex128),
@@ -87,6 +97,13 @@ def new_workspace(design: Design, n_shared: int, n_terms: int) -> tuple[Products
         np.full(1, -1),
         np.zeros((2, max(width, design.shape_rows.shape[2], design.chirp.shape[2]))),
         np.zeros((n_samples, 2, len(design.time))),
+        np.zeros(2, np.bool_),
+        np.zeros((order, n_nodes)),
+        np.zeros((2, n_nodes)),
+        np.zeros((2, n_nodes)),
+        np.zeros((4, order)),
+        np.zeros((order, order)),
+        np.zeros((2, width if order and design.closed_form else 0)),
     )
     system = System(
         np.zeros(n_columns, np.int64),

@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
+from nmrmodels.core.columns import solvent as solvent_slot
 from nmrmodels.core.columns.functions import ComputedFunctions, ConstantFunctions
 from nmrmodels.core.description import Description
 from nmrmodels.core.kernels.amplitudes import best_fit, column_rows, draw_amplitudes, model_changes
-from nmrmodels.core.kernels.bins import chirp_table, gaussian_as_exponentials
+from nmrmodels.core.kernels.bins import chirp_table
 from nmrmodels.core.kernels.design import END, RATIO, STEP, TAIL, Design, as_rows, from_rows
 from nmrmodels.core.kernels.expansions import expand_about
 from nmrmodels.core.kernels.gradient import value_and_gradient
+from nmrmodels.core.kernels.nodes import with_nodes_about
 from nmrmodels.core.kernels.potential import log_likelihood
 from nmrmodels.core.solvers.base import Draws, LinearFit, Solver
 from nmrmodels.core.solvers.dense import DenseSolver
@@ -94,7 +96,7 @@ class CompiledSolver(Solver):
         self, fit: LinearFit, shared: NDArray, terms: NDArray
     ) -> tuple[NDArray, ...]:
         design, turns, signals = self.design, self._turns(fit.terms), fit.signal_of_column
-        if design.closed_form and design.is_circular:
+        if design.closed_form and design.is_circular and not self.description.solvent:
             return self._closed_form_products(fit, shared, terms)
         shared, terms = np.vstack([fit.shared[None], shared]), np.vstack([fit.terms[None], terms])
         slopes = model_changes(design, shared, terms, np.append(0, fit.coefficients * turns))
@@ -119,6 +121,10 @@ class CompiledSolver(Solver):
             else None
         )
         quicker.design = expand_about(self.design, poles, shape.overlaps if shape else None)
+        if description.solvent and self.design.closed_form:
+            own = fit.shared[description.slots[description.solvent]]
+            pole = complex(-own[solvent_slot.DECAY], 2 * np.pi * own[solvent_slot.FREQUENCY])
+            quicker.design = with_nodes_about(quicker.design, pole)
         return quicker
 
     def _turns(self, terms: NDArray) -> NDArray:
@@ -180,13 +186,13 @@ def _design(description: Description) -> Design:
     lines = description.lines
     bins, sample, solvent = observation.bins, description.white_noise_sample, description.solvent
     fixed, extras, relative_betas = _extras(description)
-    is_computed = solvent is not None or any(
-        isinstance(x, ComputedFunctions) for x in description.extras
-    )
+    is_computed = any(isinstance(x, ComputedFunctions) for x in description.extras)
     is_coloured = len(whitening.filters) > 1
     closed_form = whitening.has_closed_form and not (
         lines.gaussian or is_computed or (is_coloured and not description.is_circular)
     )
+    if solvent and (is_coloured or description.shape_error or not description.is_circular):
+        closed_form = False
     rows = as_rows(fixed)
     rotors = np.exp(-2j * np.pi * (np.zeros(0) if bins is None else bins) / len(observation.time))
     return Design(
@@ -197,15 +203,13 @@ def _design(description: Description) -> Design:
         relative_betas=relative_betas,
         bin_table=np.array([rotors.real, rotors.imag, whitening.bin_weights]),
         chirp=chirp_table(len(observation.time), bins, whitening.bin_weights)
-        if is_computed and bins is not None
+        if (is_computed or solvent) and bins is not None
         else np.zeros((0, 2, 0)),
         filters=whitening.filters,
         order_log_prior=np.array(solvent.order_log_prior) if solvent else np.zeros((0, 0)),
         envelope_poles=np.array(lines.envelope.poles, complex),
         envelope_matrix=np.array(lines.envelope.matrix, complex, order="C"),
-        gaussian_fit=gaussian_as_exponentials()
-        if lines.gaussian and bins is not None
-        else np.zeros((2, 0), complex),
+        solvent_nodes=np.zeros((0, 2, 0)),
         expansions=np.zeros((0, 2), complex),
         shape_expansions=np.zeros((0, 0, 0), complex),
         **_shape_arrays(description, fixed, closed_form),

@@ -27,7 +27,8 @@ def sweep_cost(mode: Mode) -> float:
     n_lines, columns = len(mode.lines), len(fit.amplitudes) + 2 * len(design.order_log_prior)
     parts, signals = len(design.envelope_poles), len(fit.coefficients)
     nanoseconds = 1500 + columns**3 / 12 + 60 * design.order_log_prior.size
-    if design.closed_form:
+    takes_samples = len(design.order_log_prior) and not design.solvent_nodes.size
+    if design.closed_form and not takes_samples:
         nanoseconds += 30 * n_lines * parts**2 + 0.15 * design.n_samples * parts
     else:
         nanoseconds += design.n_samples * (3 * parts + signals) * (1 + n_lines / 10)
