@@ -95,7 +95,6 @@ def factorise(
         hermitian, misshapen = products.reduced, False
     elif misshapen:
         fill_shape_parts(system, products, design, shared, count)
-    inverse_pivot = system.amplitudes  # free until `solve`
     for i in range(count):
         row, a, left = factor[i], signal[i], turn[i].conjugate()
         for j in range(i + 1):
@@ -112,21 +111,36 @@ def factorise(
             for j in range(i + 1):
                 row[j] -= dot(parts[i], parts[j])
             projection -= dot(parts[i], parts[-1])
+        row[i] += system.precision[i]
+        whitened[i] = projection
+    return _decompose(factor, whitened, count)
 
-        pivot = diagonal = row[i] + system.precision[i]
-        for j in range(i):
-            above, value = factor[j], row[j]
-            for k in range(j):
-                value -= row[k] * above[k]
-            value *= inverse_pivot[j]
-            row[j] = value
-            pivot -= value * value
-            projection -= value * whitened[j]
-        if not pivot > _SMALLEST_PIVOT * diagonal:
+
+@separate_kernel
+def _decompose(factor: NDArray, whitened: NDArray, count: int) -> bool:
+    """Turn P into L and T into L⁻¹T in place, column by column."""
+    for j in range(count):
+        above = factor[j, :j]
+        pivot = factor[j, j] - dot(above, above)
+        if not pivot > _SMALLEST_PIVOT * factor[j, j]:
             return False
-        row[i] = math.sqrt(pivot)
-        inverse_pivot[i] = 1 / row[i]
-        whitened[i] = projection * inverse_pivot[i]
+        factor[j, j] = math.sqrt(pivot)
+        inverse = 1 / factor[j, j]
+        whitened[j] = (whitened[j] - dot(above, whitened)) * inverse
+        # Four rows at a time, since one short sum leaves the processor waiting.
+        n_single = (count - j - 1) % 4
+        for i in range(j + 1, j + 1 + n_single):
+            factor[i, j] = (factor[i, j] - dot(above, factor[i])) * inverse
+        for i in range(j + 1 + n_single, count, 4):
+            first, second, third, fourth = factor[i], factor[i + 1], factor[i + 2], factor[i + 3]
+            a = b = c = d = 0.0
+            for k in range(j):
+                a += above[k] * first[k]
+                b += above[k] * second[k]
+                c += above[k] * third[k]
+                d += above[k] * fourth[k]
+            first[j], second[j] = (first[j] - a) * inverse, (second[j] - b) * inverse
+            third[j], fourth[j] = (third[j] - c) * inverse, (fourth[j] - d) * inverse
     return True
 
 

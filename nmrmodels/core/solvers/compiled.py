@@ -23,7 +23,7 @@ from nmrmodels.core.solvers.templates import TemplateSolver
 from nmrmodels.core.threads import spread
 from nmrmodels.jit import IS_ENABLED
 
-_WORTH_SHARING = 10_000  # particles times terms squared, which take about half a millisecond
+_WORTH_SHARING = 10_000  # particles times terms or orders squared: about half a millisecond
 _NUDGE = 1e-3  # widths; a slope is then right to this share, which is ample for a curvature
 
 
@@ -56,7 +56,8 @@ class CompiledSolver(Solver):
         return is_white and not (design.is_real or design.positive or design.chirp.size)
 
     def log_likelihood(self, shared: NDArray, terms: NDArray) -> NDArray:
-        if len(terms) * terms.shape[1] ** 2 < _WORTH_SHARING:
+        cost = terms.shape[1] ** 2 + self.description.max_order**2
+        if len(terms) * cost < _WORTH_SHARING:
             return log_likelihood(self.design, shared, terms)
         halves = np.array_split(shared, 2), np.array_split(terms, 2)
         return np.concatenate(spread(partial(log_likelihood, self.design), *halves))
