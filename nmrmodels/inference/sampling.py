@@ -14,7 +14,7 @@ from nmrmodels.inference.labels import relabel
 from nmrmodels.inference.metabolites.analysis import has_templates, sample_metabolites
 from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.search.search import Search
-from nmrmodels.inference.smc.pilot import reference_for
+from nmrmodels.inference.smc.pilot import adapted, reference_for
 from nmrmodels.inference.smc.reference import Reference
 from nmrmodels.inference.smc.run import Run, run_smc
 from nmrmodels.inference.whole.analysis import sample_whole
@@ -105,6 +105,7 @@ def sample_posterior(target: Target, chains: Chains, rival: float = -np.inf) -> 
     # A surplus exponential has one long ridge, on which more exploring only piles up modes.
     is_decay = not target.structure.moves_terms[..., slot.FREQUENCY].any() and np.isfinite(rival)
     reference = reference_for(search.modes(1) if is_decay else search.modes(), chains.rng)
+    reference = adapted(reference, chains)
     for max_moves in _MOVES_BY_ROUND[: _ROUNDS_ON_A_RIDGE if is_decay else None]:
         runs = _run_chains(reference, max_moves, chains)
         points = np.array([run.points for run in runs])

@@ -4,14 +4,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
+from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.inference.search.placement import aim
-from nmrmodels.inference.smc.moves import weigh
+from nmrmodels.inference.smc.moves import Particles, weigh
 from nmrmodels.inference.smc.reference import Patch, Reference, with_floor
 from nmrmodels.inference.smc.student import Student, StudentMixture, log_sum_exp
 from nmrmodels.inference.tempering import next_temperature
 
 _PILOT_DRAWS = 500
+_BATCHES = (500, *[2000] * 4)  # of draws; the first shows that most models need no more
+_LEAST_EFFECTIVE = 0.1  # of those draws; weights that leave fewer are tempered
 _PEAKS, _HIDING_PLACES = 8, 24  # where a wandering line is first looked for; refits add more
 
 
@@ -32,6 +35,37 @@ def reference_for(modes: list[Mode], rng: np.random.Generator) -> Reference:
     log_shares = particles.log_parts - log_sum_exp(particles.log_parts)[:, None]
     log_mass = log_sum_exp(log_shares.T + particles.log_weight)
     return Reference(patches, with_floor(np.exp(log_mass - log_mass.max())), wanderers)
+
+
+def adapted(reference: Reference, chains: Chains) -> Reference:
+    """Refitted to its own weighted draws, for as long as that brings it closer to the posterior.
+
+    Gauss-Newton's curvature misses skew, and any link between parameters such as two β. A few
+    batches of draws mend that for much less than a round of SMC that has to be repeated.
+    """
+    previous = None
+    for batch, count in enumerate(_BATCHES, start=1):
+        chains.checkpoint()
+        particles = weigh(reference, *reference.draw(count, chains.rng))
+        particles = particles.take(np.isfinite(particles.log_weight))
+        if not len(particles.points):
+            return previous or reference
+        if previous and _gain_over(previous, particles) < 0:
+            return previous
+        if batch == len(_BATCHES) or next_temperature(particles.log_weight, 0.0, 0.5) == 1:
+            break
+        temperature = next_temperature(particles.log_weight, 0.0, _LEAST_EFFECTIVE)
+        weights = np.exp(temperature * (particles.log_weight - particles.log_weight.max()))
+        worth = weights * weights.sum() / (weights @ weights)
+        previous, reference = reference, reference.refit(particles.points, chains.rng, worth)
+    return reference
+
+
+def _gain_over(other: Reference, particles: Particles) -> float:
+    """By how much the particles' own reference beats another, in its posterior mean log density."""
+    weights = np.exp(particles.log_weight - log_sum_exp(particles.log_weight))
+    gains = log_sum_exp(particles.log_parts) - log_sum_exp(other.log_parts(particles.points))
+    return float(weights @ gains)
 
 
 def _fit_wanderer(

@@ -119,10 +119,16 @@ class Reference:
         shuffled = rng.permutation(count)
         return np.vstack(blocks)[shuffled], np.concatenate(valid)[shuffled]
 
-    def refit(self, points: NDArray, rng: np.random.Generator) -> "Reference":
-        """One step of EM towards draws from the posterior."""
+    def refit(
+        self, points: NDArray, rng: np.random.Generator, weights: NDArray | None = None
+    ) -> "Reference":
+        """One step of EM towards draws from the posterior, or towards weighted points.
+
+        The `weights` sum to the points' worth in independent draws.
+        """
         parts = self.log_parts(points)
-        shares = _WORTH_OF_A_PARTICLE * np.exp(parts - log_sum_exp(parts)[:, None])
+        shares = np.exp(parts - log_sum_exp(parts)[:, None])
+        shares *= _WORTH_OF_A_PARTICLE if weights is None else weights[:, None]
         patches = []
         visits: dict[int, tuple[list, list]] = {key: ([], []) for key in self.wanderers}
         for patch, share in zip(self.patches, shares.T, strict=True):

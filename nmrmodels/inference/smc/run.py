@@ -13,6 +13,7 @@ from nmrmodels.inference.tempering import next_temperature, resample
 
 _MAX_STAGES = 40  # a start that needs more is refitted sooner than followed
 _FORGOTTEN = 0.2  # the share of their start that moved particles may still remember
+_QUICK = 0.25  # fresh draws that erase this share of that memory do more than local moves would
 
 
 class Run(NamedTuple):
@@ -66,12 +67,16 @@ def rejuvenate(
     memory = np.ones(len(particles.points))
     enough = _FORGOTTEN if mover.temperature == 1 else 2 * _FORGOTTEN
     wandering = max(len(patch.wandering) for patch in mover.reference.patches)
-    for _ in range(0, max_moves, 4):
+    n_moves = 0
+    while n_moves < max_moves:
         checkpoint()
         particles, moved = mover.independent(particles)
-        memory[moved] = 0
+        is_quick = memory[moved].sum() > _QUICK * memory.sum()
+        memory[moved], n_moves = 0, n_moves + (1 if is_quick else 4)
         if memory.mean() < enough:
             break
+        if is_quick:
+            continue
         particles, moved = mover.crank_nicolson(particles, step)
         if not wandering and len(mover.reference.patches) == 1:
             memory[moved] *= np.sqrt(1 - step**2)
