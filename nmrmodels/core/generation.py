@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.description import Description
-from nmrmodels.core.shape_error import departed, differences
+from nmrmodels.core.shape_error import departed, prior_differences
 
 
 def draw_fid(
@@ -40,10 +40,11 @@ def draw_fid(
         amplitudes = np.where(own_phase, real + 1j * imag, np.abs(real) if is_cut else real)
         white = white + amplitudes @ values
 
-    if size := slot.shape_error(shared):
+    if slot.shape_error(shared):
         areas = amplitudes[slot.amplitude_of_term(terms)] * terms[:, slot.WEIGHT]
-        real, imag = rng.standard_normal((2, len(terms), len(differences())))
-        weights = size * areas[:, None] * (real + 1j * imag) @ differences()
+        differences = prior_differences(shared)
+        real, imag = rng.standard_normal((2, len(terms), len(differences)))
+        weights = areas[:, None] * (real + 1j * imag) @ differences
         white += whitening.combine(
             departed(slot.poles(terms), observation.duration).ravel(), weights.ravel()
         )

@@ -47,15 +47,19 @@ _CEILING = 0.08
 _SMOOTH = 0.4  # of a peak at ε = 1; smoothness leaves larger components as they are
 
 # A peak's own ε is pulled to the typical one by this many components' worth. A peak that is worse
-# gets a little more than its estimate, since too little costs a false line.
+# beyond doubt gets a little more than its estimate, since too little costs a false line.
 _PULL, _GENEROSITY, _MOST_RELATIVE = 2.0, 1.5, 3.0
 _FIXED_POINT_STEPS = 6
+_LONGEST_SHIFT = 0.5  # half-widths, beyond which a line is far from linear in its pole
+# Factors on a strength that can be believed. Signal that the peaks leave out passes for noise, and
+# lowers them all; peaks that overlap may grow and cancel.
+_CORRECTIONS = (2 / 3, 3.0)
 
 # A peak below this share of the strongest is left exact, unless it is strong in itself. Its line
 # costs much evidence beside the strong ones, and shape error of its own could take its place.
 _MINOR, _ALWAYS_STRONG = 0.02, 200.0
 
-_DETECTABLE = 10.0  # σ at ε = 1; a smaller component is under the noise at any usual ε
+_DETECTABLE = 1 / LARGEST  # σ at ε = 1; a smaller component is under the noise at any ε
 _RIDGE = 1e-9  # relative; it keeps the weights on a few sinusoids from growing huge and cancelling
 _ROUNDING = 1e-14
 _MOST_COMPONENTS = 600  # each costs a product with every line, at every move
@@ -66,7 +70,7 @@ class ShapeError:
     """Functions ``matrix @ exp(poles·t)`` that are orthonormal once whitened.
 
     Both parts of a function's complex amplitude have the prior Normal(0, (σ·spread)²). The spread
-    is ε·size·roughness^smoothness, until that nears its ceiling.
+    is ε·size·roughness^smoothness, up to its ceiling.
     """
 
     whitening: Whitening
@@ -90,7 +94,8 @@ class ShapeError:
         nuisance = np.vstack(
             [nuisance, whitening.sinusoids(np.append(minor - steps, minor + steps))]
         )
-        return cls.around(strong, whitening, _relative_misfits(strong, whitening, white, nuisance))
+        refitted, scales = _refit(strong, whitening, white, nuisance)
+        return cls.around(refitted, whitening, scales)
 
     @classmethod
     def around(
@@ -116,8 +121,7 @@ class ShapeError:
 
     def spreads(self, shared: NDArray) -> NDArray:
         """The prior's standard deviations over σ, at the noise's parameters."""
-        plain = slot.shape_error(shared) * self.sizes * self.roughness ** shared[slot.SMOOTHNESS]
-        return plain / np.hypot(1, plain / self.ceilings)
+        return _spreads(shared, self.sizes, self.roughness, self.ceilings)
 
     def shares(self, shared: NDArray) -> NDArray:
         """The shape error's share of the variance along each function."""
@@ -148,16 +152,19 @@ class ShapeError:
         return self.whitening.combine(self.poles, weights @ self.matrix)
 
 
-def _relative_misfits(
+def _refit(
     peaks: Peaks, whitening: Whitening, white: NDArray, nuisance: NDArray
-) -> NDArray:
-    """For each peak, how much further than the typical one it is from a Lorentzian.
+) -> tuple[Peaks, NDArray]:
+    """Better peaks, and for each how much further than the typical one it is from a Lorentzian.
+
+    The first fit weights late samples, where shape error is largest, so its errors follow the very
+    departures that are to be described. One step under the shape error's covariance mends that.
 
     One ε for all would suit the typical peak, and leave the worst to be fitted by further lines.
     These are MacKay's fixed-point estimates of each one's own ε, beside free Lorentzians.
     """
-    if len(peaks.poles) < 2:
-        return np.ones(len(peaks.poles))
+    if not len(peaks.poles):
+        return peaks, np.ones(0)
     poles, blocks = _by_peak(peaks.poles, peaks.strengths, whitening)
     steps = _SLOPE_STEP * widths(peaks.poles, whitening.observation.duration)
     lines = np.concatenate([peaks.poles, peaks.poles - steps, peaks.poles + steps])
@@ -185,7 +192,24 @@ def _relative_misfits(
             freedom @ np.log(squares / (freedom + 1e-300) + 1e-12) / (freedom.sum() + 1e-300)
         )
         own = np.sqrt((squares + _PULL * typical) / (freedom + _PULL))
-    return np.clip((own / np.sqrt(typical)) ** _GENEROSITY, 1, _MOST_RELATIVE)
+    ratios = own / np.sqrt(typical)
+    is_worse = np.log(ratios) > 1 / np.sqrt(freedom + _PULL)  # by two standard errors
+    scales = np.where(is_worse, np.minimum(ratios**_GENEROSITY, _MOST_RELATIVE), 1.0)
+    heights, slopes = drawn[len(owner) :].reshape(2, -1) / np.sqrt(abs(variance) / 2)
+    return _corrected(peaks, heights, -2 * slopes / heights, whitening), scales
+
+
+def _corrected(peaks: Peaks, heights: NDArray, shifts: NDArray, whitening: Whitening) -> Peaks:
+    """With amplitudes over σ multiplied by `heights`, and poles shifted by so many half-widths."""
+    shifts = shifts / np.maximum(1, np.abs(shifts) / _LONGEST_SHIFT)
+    poles = peaks.poles + shifts * widths(peaks.poles, whitening.observation.duration)
+    poles = np.minimum(poles.real, 0) + 1j * poles.imag
+    old, new = (np.diag(whitening.gram(x)).real for x in (peaks.poles, poles))
+    factors = np.abs(heights) * np.sqrt(new / old)
+    is_small = (_CORRECTIONS[0] < factors) & (factors < _CORRECTIONS[1])
+    return Peaks(
+        np.where(is_small, poles, peaks.poles), np.where(is_small, factors, 1) * peaks.strengths
+    )
 
 
 def _by_peak(
@@ -212,6 +236,24 @@ def departed(poles: NDArray, duration: float) -> NDArray:
 def differences() -> NDArray:
     """The weights on `departed` sinusoids that one real part of each z stands for at ε = 1."""
     return _grid()[1]
+
+
+def prior_differences(shared: NDArray) -> NDArray:
+    """`differences` at the noise's parameters, for a peak that has decayed within the record."""
+    deltas, matrix = _grid()
+    gram = 2 / (2 - deltas.conj()[:, None] - deltas)
+    variances, vectors = np.linalg.eigh(matrix.conj() @ gram @ matrix.T)
+    sizes = np.sqrt(np.maximum(variances, _ROUNDING))
+    spreads = _spreads(shared, sizes, np.minimum(sizes / _SMOOTH, 1), _CEILING)
+    return (spreads / sizes)[:, None] * (vectors.T @ matrix)
+
+
+def _spreads(
+    shared: NDArray, sizes: NDArray, roughness: NDArray, ceilings: NDArray | float
+) -> NDArray:
+    # A soft ceiling would also shrink the components under it, and ε would not be what it says.
+    plain = np.abs(slot.shape_error(shared)) * sizes * roughness ** shared[slot.SMOOTHNESS]
+    return np.minimum(plain, ceilings)
 
 
 @cache

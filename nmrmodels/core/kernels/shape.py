@@ -142,7 +142,7 @@ def factorise_shape(system: System, design: Design, shared: NDArray) -> bool:
     for i in range(half if design.is_circular else 2 * half):
         own, ceiling = design.shape_sizes[i % half, 0], design.shape_sizes[i % half, 1]
         own *= size * design.shape_sizes[i % half, 2] ** shared[SMOOTHNESS]
-        variance = 1 / (own**-2 + ceiling**-2)
+        variance = min(abs(own), ceiling) ** 2
         system.shape_roots[i % half] = math.sqrt(variance / (1 + variance))
         if design.is_circular:
             total -= math.log1p(variance)
