@@ -42,12 +42,11 @@ def draw_fid(
 
     if slot.shape_error(shared):
         areas = amplitudes[slot.amplitude_of_term(terms)] * terms[:, slot.WEIGHT]
-        differences = prior_differences(shared)
-        real, imag = rng.standard_normal((2, len(terms), len(differences)))
-        weights = areas[:, None] * (real + 1j * imag) @ differences
-        white += whitening.combine(
-            departed(slot.poles(terms), observation.duration).ravel(), weights.ravel()
-        )
+        departures = departed(slot.poles(terms), observation.duration)
+        for area, poles in zip(areas, departures, strict=True):
+            differences = prior_differences(shared, poles, whitening)
+            real, imag = rng.standard_normal((2, len(differences)))
+            white += whitening.combine(poles, area * (real + 1j * imag) @ differences)
     fid = whitening.as_fid(
         white[None] + whitening.draw_noise(np.array([sigma]), shared[[slot.RHO]], rng)
     )

@@ -238,10 +238,10 @@ def differences() -> NDArray:
     return _grid()[1]
 
 
-def prior_differences(shared: NDArray) -> NDArray:
-    """`differences` at the noise's parameters, for a peak that has decayed within the record."""
-    deltas, matrix = _grid()
-    gram = 2 / (2 - deltas.conj()[:, None] - deltas)
+def prior_differences(shared: NDArray, poles: NDArray, whitening: Whitening) -> NDArray:
+    """`differences` at the noise's parameters, for one peak's `departed` poles."""
+    matrix, gram = differences(), whitening.gram(poles)
+    gram = gram * (1 + whitening.observation.is_real) / gram[0, 0].real
     variances, vectors = np.linalg.eigh(matrix.conj() @ gram @ matrix.T)
     sizes = np.sqrt(np.maximum(variances, _ROUNDING))
     spreads = _spreads(shared, sizes, np.minimum(sizes / _SMOOTH, 1), _CEILING)
