@@ -87,6 +87,7 @@ class _Sketch:
         self.weights = (
             self.time * np.sin(np.pi / 2 * np.minimum(1, 5 * (1 - self.time / self.time[-1]))) ** 2
         )
+        self.moments = np.array([self.weights * self.time**power for power in (1, 2, 3)])
         self.poles, self.amplitudes, self.sigma = np.zeros(0, complex), np.zeros(0, complex), 1.0
         self.tried = self.poles  # what was dropped twice must not hold up weaker peaks again
         self._update_residual()
@@ -133,14 +134,8 @@ class _Sketch:
         The weights rise faster here, or a weak peak would broaden to fit a strong one's wing.
         """
         time, poles, width = self.time, self.poles, widths(self.poles, self.time[-1])
-        plain, timed, squared = (
-            project_on_sinusoids(time, 2 * poles.real, self.weights * time**k).real
-            for k in (1, 2, 3)
-        )
-        along, across = (
-            project_on_sinusoids(time, poles, self.residual * self.weights * time**k)
-            for k in (1, 2)
-        )
+        plain, timed, squared = project_on_sinusoids(time, 2 * poles.real, self.moments).real
+        along, across = project_on_sinusoids(time, poles, self.residual * self.moments[:2])
         mean_time, amplitudes = timed / plain, self.amplitudes + _DAMPING * along / plain
         step = (
             _DAMPING

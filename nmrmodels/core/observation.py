@@ -151,14 +151,14 @@ def sum_sinusoids(time: NDArray, weights: NDArray, poles: NDArray, gaussians: ND
 
 
 def project_on_sinusoids(time: NDArray, poles: NDArray, values: NDArray) -> NDArray:
-    """Σ conj(exp(pole·t))·values for each pole."""
+    """Σ conj(exp(pole·t))·values for each pole, along the last axis of one row or several."""
     if not is_evenly_spaced(time):
-        return np.exp(np.outer(poles.conj(), time)) @ values
+        return values @ np.exp(np.outer(time, poles.conj()))
     slow, fast = split_powers(poles.conj() * (time[-1] - time[0]) / (len(time) - 1), len(time))
-    blocks = np.pad(values, (0, slow.shape[1] * fast.shape[1] - len(time))).reshape(
-        slow.shape[1], -1
-    )
-    return np.exp(poles.conj() * time[0]) * (slow * (fast @ blocks.T)).sum(axis=1)
+    padded = np.zeros((*values.shape[:-1], slow.shape[1] * fast.shape[1]), values.dtype)
+    padded[..., : len(time)] = values
+    blocks = padded.reshape(*values.shape[:-1], slow.shape[1], fast.shape[1])
+    return np.exp(poles.conj() * time[0]) * (slow * (fast @ blocks.mT)).sum(axis=-1)
 
 
 def split_powers(steps: NDArray, count: int) -> tuple[NDArray, NDArray]:

@@ -101,6 +101,7 @@ class Structure:
         self.couples_lines = self.labellings is not None or bool(self.moves_extra[owned].any())
         self.phasings, self._periods = self._find_phasings(owned), self._find_periods()
         self.axis = cache(self._tabulate)
+        self.quick_parameters = model.parameters  # for searches and proposals; see `use_splines`
 
     def lines(self, size: int) -> list[Line]:
         """The lines of a point with `size` coordinates."""
@@ -174,7 +175,7 @@ class Structure:
         aim = np.array(np.broadcast_to(wanted, len(points)))
         for _ in range(2):  # the table is coarse, and other coordinates may shift the value
             points[:, coordinate] = np.interp(aim, axis.value, axis.coordinate)
-            aim += wanted - self.model.parameters(points).terms[:, term, field]
+            aim += wanted - self.quick_parameters(points).terms[:, term, field]
         points[:, coordinate] = np.interp(aim, axis.value, axis.coordinate)
 
     def _tabulate(self, coordinate: int, place: int | tuple[int, int]) -> Axis:

@@ -118,7 +118,8 @@ class _View:
         self.priors = priors = tables.priors
         self.mode = mode
         step = 1e-3 / np.sqrt(np.diag(mode.precision))
-        self.state, up, down = tables.states(mode.point + np.outer([0, 1, -1], step))
+        points = mode.point + np.outer([0, 1, -1], step)
+        self.state, up, down = tables.states(points, is_proposal=True)
         self.slope = np.nan_to_num((up - down) / (2 * step))
         self.slope[tables.structure.periods(len(step)) > 0] = 1.0
         self.coordinates = np.arange(priors.n_shared, len(mode.point)).reshape(-1, priors.stride)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.solvers.compiled import CompiledSolver
+from nmrmodels.inference.density.splines import is_separable, places_of
 from nmrmodels.inference.density.structure import AXIS_POINTS, Axis
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.jumps.state import Priors
@@ -23,25 +24,12 @@ class Tables:
         self.structure = target.structure
         self._log_count_prior = log_count_prior
         self._solver, self._size = target.parts[0].solver, self.model.n_shared + self.model.per_line
+        self._places = places_of(self.structure)
 
     @staticmethod
     def describe(target: Target) -> bool:
         """Whether the graph shows that each coordinate sets one argument and has its own prior."""
-        structure, n_shared = target.structure, target.model.n_shared
-        shared = structure.moves_shared
-        terms = structure.moves_terms
-        lines = structure.lines(len(structure.binary))
-        return bool(
-            len(structure.groups(len(shared), "kind")) == 1
-            and structure.labellings is None
-            and lines[0].position is not None
-            and not structure.moves_extra.any()
-            and (structure.moves_priors.sum(axis=0) <= 1).all()
-            and (structure.n_moved + terms.any(axis=1).sum(axis=1) == 1).all()
-            and max(shared.sum(axis=0).max(), terms.sum(axis=0).max()) == 1
-            and (terms[:n_shared, 0] == terms[:n_shared, 1]).all()
-            and (terms[n_shared:].any(axis=2).sum(axis=1) == 1).all()
-        )
+        return is_separable(target.structure)
 
     def can_jump(self) -> bool:
         """Whether the compiled chain applies, and each table holds all of its prior."""
@@ -113,13 +101,14 @@ class Tables:
             delay=-1 if delay is None else delay,
         )
 
-    def states(self, points: NDArray) -> NDArray:
-        """The chain's states at the model's points."""
+    def states(self, points: NDArray, is_proposal: bool = False) -> NDArray:
+        """The chain's states at the model's points; for a proposal, they need not be exact."""
         size, n_shared = points.shape[1], self.model.n_shared
         if size == n_shared:  # the phase and β show only in a line
             spare = np.tile(self.structure.centre(self._size)[n_shared:], (len(points), 1))
-            return self.states(np.hstack([points, spare]))[:, :n_shared]
-        (_, shared, terms), states = self.model.parameters(points), np.empty(points.shape)
+            return self.states(np.hstack([points, spare]), is_proposal)[:, :n_shared]
+        parameters = self.structure.quick_parameters if is_proposal else self.model.parameters
+        (_, shared, terms), states = parameters(points), np.empty(points.shape)
         for index, place in enumerate(self._places):
             if not isinstance(place, tuple):
                 states[:, index] = shared[:, place]
@@ -139,21 +128,11 @@ class Tables:
             points[:, index] = signs * abs(rng.standard_normal(len(states)))
         for step in range(4):  # each step corrects the table's interpolation
             if step:
-                aim += states - self.states(points)
+                aim += states - self.states(points, is_proposal=step < 3)
             for index, role in enumerate(roles):
                 if (axis := self._axes[role]) is not None:
                     points[:, index] = np.interp(aim[:, index], axis.value, axis.coordinate)
         return points
-
-    @cached_property
-    def _places(self) -> list[int | tuple[int, int]]:
-        """The argument that each coordinate sets."""
-        shared = self.structure.moves_shared[: self._size]
-        fields = self.structure.moves_terms[: self._size, 0]
-        return [
-            int(a.argmax()) if a.any() else (0, int(b.argmax()))
-            for a, b in zip(shared, fields, strict=True)
-        ]
 
     @cached_property
     def _axes(self) -> list[Axis | None]:

@@ -36,7 +36,11 @@ class Problem:
     own_phases: bool = False
 
     def parameters(self, points: NDArray) -> Parameters:
-        parameters, structure = self.target.parameters(points), self.target.structure
+        structure = self.target.structure
+        if structure.any_count and structure.labellings is None:
+            parameters = structure.quick_parameters(points)
+        else:
+            parameters = self.target.parameters(points)
         if self.absent:
             lines = [
                 line for i, line in enumerate(structure.lines(points.shape[1])) if i in self.absent

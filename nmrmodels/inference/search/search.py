@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
+from nmrmodels.inference.density.splines import is_separable, use_splines
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.search.alignment import aligned_modes
 from nmrmodels.inference.search.optimise import ROUGH, Mode, Problem, climb
@@ -55,6 +56,8 @@ class Search:
         self, target: Target, rng: np.random.Generator, log_count_prior: NDArray | None = None
     ) -> None:
         self.target, self.structure, self.rng = target, target.structure, rng
+        if self.structure.any_count and is_separable(self.structure):
+            use_splines(self.structure)
         self.log_count_prior = log_count_prior
         self.screened: dict[int, float] = {}
         self.was_close = False  # whether exact lines were preferred to about as good a shape error
