@@ -16,6 +16,7 @@ from nmrmodels.results.tables import spread_evenly
 
 _LOWEST = 0.025  # of the tallest line's height: a nonet's second line is in, and a satellite out
 _UNLIKE = 4.0  # the ratio of widths beyond which two lines are not of one multiplet
+_ONE_PEAK = 1.5  # widths: with no coupling to resolve, closer lines are the shape of one peak
 _DOMINANT = 2.5  # times the next height; in a first-order pattern no line exceeds 2
 _MAJOR = 0.2  # of the tallest height
 _TWIN = 2.0  # the ratio of areas within which two peaks may be mirror images
@@ -62,7 +63,7 @@ def group_lines(
         is_like = is_free & (area * area[seed] > 0) & (height >= _LOWEST * height[seed])
         is_like &= np.abs(np.log(draws.width / draws.width[seed])) < np.log(_UNLIKE)
         lines = np.flatnonzero(is_like)
-        reach = np.maximum(largest_coupling, _unresolved(draws.width[lines]))
+        reach = np.maximum(largest_coupling, _unresolved(draws.width[lines], largest_coupling))
         runs = np.split(lines, 1 + np.flatnonzero(np.diff(draws.frequency[lines]) > reach))
         cluster = _Cluster(draws, next(x for x in runs if seed in x), largest_coupling, bands)
         found = cluster.groups(cluster.peaks)
@@ -79,9 +80,9 @@ def group_lines(
     return sorted(groups, key=lambda pair: pair[0].centre.mean())
 
 
-def _unresolved(width: NDArray) -> NDArray:
+def _unresolved(width: NDArray, largest_coupling: float) -> NDArray:
     """The largest gap at which each line and the next show no dip."""
-    return RESOLVED * (width[1:] + width[:-1]) / 2
+    return (RESOLVED if largest_coupling else _ONE_PEAK) * (width[1:] + width[:-1]) / 2
 
 
 class _Cluster:
@@ -91,7 +92,9 @@ class _Cluster:
         self.draws, self.largest_coupling = draws, largest_coupling
         self.area = np.abs(draws.area)
         frequency, width = draws.frequency[lines], draws.width[lines]
-        runs = np.split(lines, 1 + np.flatnonzero(np.diff(frequency) > _unresolved(width)))
+        runs = np.split(
+            lines, 1 + np.flatnonzero(np.diff(frequency) > _unresolved(width, largest_coupling))
+        )
         self.peaks: Peaks = tuple(tuple(run.tolist()) for run in runs)
         self.carrier = frequency[[0, -1]].mean()
         self.edges = next((x for x in bands if x[0] <= self.carrier <= x[1]), (-np.inf, np.inf))

@@ -8,6 +8,7 @@ from nmrmodels.results.multiplets.draws import LineDraws
 
 _FLANK_HEIGHT, _FLANK_WIDTHS = 0.05, 3.0  # a line this low and this near is a peak's own shape
 _FOOT_SHARE = 0.3  # of the area: a broad line under a peak that has more is a signal of its own
+_HUMP_WIDTHS, _HUMP_SHARE = 6.0, 0.1  # and so are lines so much wider that together have more
 _SATELLITE_OFFSETS = (55.0, 130.0)  # Hz, half of the one-bond couplings from alkanes to alkynes
 # Shares of the area. A ¹³C satellite has 0.55%, and spinning sidebands reach a few percent.
 _LONE_SHARES, _PAIRED_SHARES = (0.002, 0.009), (0.0005, 0.05)
@@ -25,6 +26,9 @@ def flanks(draws: LineDraws, lines: NDArray, free: NDArray) -> NDArray:
     is_flank &= height[free, None] < _FLANK_HEIGHT * height[lines]
     is_foot = (gaps < width[free, None] / 2) & (width[free, None] > 2 * width[lines])
     is_foot &= area[free, None] < _FOOT_SHARE * area[lines].sum()
+    is_hump = is_foot.any(axis=1) & (width[free] > _HUMP_WIDTHS * np.median(width[lines]))
+    if area[free[is_hump]].sum() > _HUMP_SHARE * area[lines].sum():
+        is_foot[is_hump] = False
     return free[(is_flank | is_foot).any(axis=1)]
 
 
