@@ -14,7 +14,7 @@ from .inference.grids import ratio_closed_form as ratio_closed_form
 from .inference.laplace import laplace as laplace
 from .inference.prior_checks import describe_priors as describe_priors
 from .inference.prior_checks import prior_predictive as prior_predictive
-from .inference.recovery.assembly import recover as recover
+from .inference.recover import recover as recover
 from .inference.sampling import sample as sample
 from .inference.series.fitting import SeriesResult as SeriesResult
 from .inference.series.fitting import fit_series as fit_series

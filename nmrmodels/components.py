@@ -77,6 +77,8 @@ class Lines(Component):
     patterns
         For each line, None or the ``(offsets, weights)`` of its multiplet: offsets in Hz,
         and numbers that sum to 1.
+    exists
+        1 for a line that is there and 0 for one that is not, such as a ``pm.Bernoulli``.
     beta
         The amplitude prior's β. By default it is inferred.
     names
@@ -100,6 +102,7 @@ class Lines(Component):
     shares_phase: Any = 1
     proportions: Any = None
     patterns: Sequence[tuple[Any, Any] | None] | None = None
+    exists: Any = None
     beta: Any = None
     names: Sequence[str] | None = None
 
@@ -123,6 +126,8 @@ class Lines(Component):
             slot.OWN_PHASE: 1.0 if self.phase is None else 1 - as_float(self.shares_phase),
             slot.BETA: beta,
         }
+        if self.exists is not None:
+            columns[slot.WEIGHT] = as_float(columns[slot.WEIGHT]) * as_float(self.exists)
         values = [as_float(columns[index]) for index in range(slot.N_FIELDS)]
         if any(value.ndim > 1 for value in values):
             raise ValueError("the parameters of Lines must be scalars, or vectors over the lines")

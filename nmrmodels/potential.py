@@ -1,8 +1,8 @@
 """`marginal`: from components and an FID to a model's log-potential."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -17,19 +17,25 @@ from nmrmodels.core.columns.functions import ConstantFunctions
 from nmrmodels.core.columns.lines import LineColumns
 from nmrmodels.core.columns.solvent import SolventColumns
 from nmrmodels.core.description import Description
-from nmrmodels.core.envelope import Envelope
+from nmrmodels.core.envelope import TYPICAL_COEFFICIENT, Envelope
+from nmrmodels.core.generation import draw_fid
 from nmrmodels.core.noise import Noise
 from nmrmodels.core.op import log_potential
+from nmrmodels.core.solvers.base import Solver
 from nmrmodels.core.solvers.compiled import solver_for
 from nmrmodels.fid import Window
 from nmrmodels.measurement import Measurement
+from nmrmodels.other_lines import PRIOR_NAMES, declare_lines, description_of, spectrum_of, survey_of
 from nmrmodels.priors import (
+    Priors,
     check_amplitudes,
+    check_prior_names,
     declare,
     declare_shape_error,
     default_baseline_beta,
     default_beta,
 )
+from nmrmodels.survey.record import Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +52,44 @@ class Marginal:
     def assumptions(self) -> list[tuple[str, str]]:
         return list(self.description.assumptions())
 
+    def draw_fid(
+        self,
+        solver: Solver,
+        shared: NDArray,
+        terms: NDArray,
+        sigma: float,
+        rng: np.random.Generator,
+    ) -> NDArray:
+        """From the priors; `sigma` stands in for a σ that is integrated out."""
+        return draw_fid(solver.description, shared, terms, sigma, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyedMarginal(Marginal):
+    """The survey's lines are the last terms."""
+
+    survey: Survey
+
+    def assumptions(self) -> list[tuple[str, str]]:
+        return [*super().assumptions(), *self.survey.assumptions()]
+
+    def draw_fid(
+        self,
+        solver: Solver,
+        shared: NDArray,
+        terms: NDArray,
+        sigma: float,
+        rng: np.random.Generator,
+    ) -> NDArray:
+        """At the survey's own scale, to which its envelope's changes belong, and then rescaled."""
+        spectrum, is_free = self.survey.spectrum, self.description.integrate_sigma
+        early = super().draw_fid(solver, shared, terms, spectrum.unit, rng)
+        late = rng.standard_normal((self.fid.size - len(early), 2)) @ [1, 1j]
+        late *= spectrum.noise.apodisation(spectrum.time)[len(early) :]
+        if is_free:
+            return sigma * np.append(early / spectrum.unit, late)
+        return np.append(early, shared[slot.SIGMA] * late)
+
 
 def marginal(
     name: str,
@@ -58,8 +102,10 @@ def marginal(
     region: Window | None = None,
     unit: str = "Hz",
     noise: Noise | None = None,
-    shape_error: Any = 0,
+    shape_error: Any = None,
     amplitudes: str = "signed",
+    lineshape: Literal["lorentzian", "shared"] | None = None,
+    other_lines: bool | Priors = False,
 ) -> TensorVariable:
     """Add an FID's likelihood, with all amplitudes integrated out, to the model in context.
 
@@ -88,9 +134,18 @@ def marginal(
         How the noise is apodised or coloured; by default it is white.
     shape_error
         The share ε of each strong peak's area that may depart from the lines' shape: a number,
-        an expression, or ``"auto"`` to infer it.
+        an expression, or ``"auto"`` to infer it. The default is 0; `other_lines` measure it.
     amplitudes : {"signed", "positive"}
         Whether the prior of the real amplitudes of `Lines` and `Basis` is cut at zero.
+    lineshape : {"lorentzian", "shared"}
+        ``"shared"`` multiplies all `Lines` by one envelope, whose coefficients are the variable
+        ``shape``. That is the default with `other_lines`.
+    other_lines
+        Add free lines for whatever the components leave unexplained, as a real spectrum needs.
+        A survey of the FID finds them and measures its noise, lineshape and shape error, as for
+        `spectrum_model`. Their variables are ``other_frequency`` and so on. In place of True,
+        give a dict of priors for their ``decay`` and ``delay``, or for ``shape``. The components
+        must then be `Lines`, and of the options only `sigma`, `noise` and `lineshape` apply.
 
     Returns
     -------
@@ -112,16 +167,99 @@ def marginal(
     """
     if not isinstance(components, Component | None):
         raise TypeError(f"components must be Lines, Solvent, Offset or Basis, not {components!r}")
-    return add_marginal(
-        name,
+    if lineshape not in (None, "lorentzian", "shared"):
+        raise ValueError(
+            f'lineshape must be "lorentzian" or "shared", not {lineshape!r}; '
+            "for Gaussian and Voigt lines, give Lines a gaussian"
+        )
+    if not isinstance(other_lines, bool | np.bool_ | Mapping):
+        raise TypeError(f"other_lines must be True, False or a dict of priors, not {other_lines!r}")
+    parts, measurement = (
         (components or Sum()).parts(),
         Measurement.of(observed, region, unit, noise),
+    )
+    if isinstance(other_lines, Mapping) or other_lines:
+        _refuse_beside_other_lines(
+            rho=rho is not None,
+            noise_sample=noise_sample is not None,
+            region=region is not None,
+            shape_error=not (shape_error is None or str(shape_error) == "auto"),
+            amplitudes=amplitudes != "signed",
+        )
+        given = other_lines if isinstance(other_lines, Mapping) else {}
+        priors = check_prior_names(given, PRIOR_NAMES)
+        priors |= {"shape": 0} if lineshape == "lorentzian" else {}
+        lines, spectrum = _plain_lines(parts), spectrum_of(observed, priors, noise)
+        return add_surveyed_marginal(name, lines, survey_of(spectrum), priors, sigma)
+    envelope = None
+    if lineshape == "shared":
+        shapes, label = measurement.envelope(None), _Betas(name, 0).label("shape")
+        envelope = shapes, _declare_shape(label, None, shapes.n_coefficients)
+    return add_marginal(
+        name,
+        parts,
+        measurement,
         sigma=sigma,
         rho=rho,
         noise_sample=noise_sample,
-        shape_error=shape_error,
+        shape_error=0 if shape_error is None else shape_error,
         amplitudes=amplitudes,
+        envelope=envelope,
     )
+
+
+def add_surveyed_marginal(
+    name: str, lines: Sequence[Lines], survey: Survey, priors: Priors, sigma: Any = None
+) -> TensorVariable:
+    """`marginal` with `other_lines`, which have these `priors`."""
+    fit, spectrum = survey.lines, survey.spectrum
+    description, beta = description_of(survey, integrate_sigma=sigma is None), _Betas(name, 0)
+    added_decay, tables = spectrum.noise.added_decay, []
+    # β keeps its meaning if the size of a basis function is that of a typical line.
+    norm = fit.bins.norms(np.array([-fit.bins.width + 0j]))[0]
+    for part in lines:
+        shares = as_float(part.shares_phase) * (1 - fit.phase_error)
+        own_beta = norm * as_float(beta("beta", part.beta))
+        tables.append(replace(part, shares_phase=shares).terms(own_beta, added_decay))
+
+    prefix = "other_" if lines else ""
+    prefix = beta.label(f"{prefix}frequency").removesuffix("frequency")
+    others = declare_lines(survey, priors, prefix)
+    tables.append(others.terms(others.beta, added_decay))
+    shape = _declare_shape(beta.label("shape"), priors.get("shape"), 2 * len(fit.envelope))
+
+    noise = np.zeros(slot.N_NOISE - 1)
+    pieces = [0.0 if sigma is None else sigma, noise, 1 / fit.bins.transient_sds, shape]
+    shared = pt.concatenate([pt.atleast_1d(as_float(piece)) for piece in pieces])
+    labels = _labels([*lines, others], tables)
+    settings = {"shape_error": "auto", "amplitudes": "signed", "max_lines": survey.max_lines}
+    source = SurveyedMarginal(name, spectrum.fid, description, *labels, settings, survey)
+    solver = solver_for(description)
+    return pm.Potential(name, log_potential(solver, shared, pt.concatenate(tables), source))
+
+
+def _refuse_beside_other_lines(**is_given: bool) -> None:
+    if names := [name for name, given in is_given.items() if given]:
+        raise ValueError(
+            f"other_lines cannot be combined with {names[0]}=: its survey takes the whole "
+            "spectrum, and measures the noise and the shape error itself"
+        )
+
+
+def _plain_lines(parts: Sequence[Component]) -> list[Lines]:
+    lines = [part for part in parts if isinstance(part, Lines) and part.gaussian is None]
+    if len(lines) < len(parts):
+        raise ValueError(
+            "beside other_lines the components must be Lines with no gaussian: the free lines and "
+            "the shared lineshape take the place of the others"
+        )
+    return lines
+
+
+def _declare_shape(name: str, prior: Any, count: int) -> TensorVariable:
+    pm.modelcontext(None).add_coord(dim := f"{name}_term", range(count))
+    prior = pm.Normal.dist(0, TYPICAL_COEFFICIENT) if prior is None else prior
+    return declare(name, prior, dim) + np.zeros(count)
 
 
 def add_marginal(
@@ -226,7 +364,7 @@ def _labels(
         own = part.line_of_term()
         own = np.arange(shape_of(table)[0]) if own is None else own
         indices += list(len(names) + own)
-        names += part.names or [str(len(names) + line) for line in range(own[-1] + 1)]
+        names += part.names or [str(len(names) + line) for line in range(own.max(initial=-1) + 1)]
     return np.array(indices, int), tuple(names) if any(part.names for part in lines) else None
 
 

@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from nmrmodels.core.shape_error import LARGEST
 from nmrmodels.distributions import LogUniform
 from nmrmodels.fid import Window
+from nmrmodels.survey.lines import DELAY_FREEDOM, DELAY_SD
 
 Priors = Mapping[str, Any]
 
@@ -67,6 +68,11 @@ def default_beta(strongest: float = 0.0) -> TensorVariable:
     return LogUniform.dist(
         lowest, np.clip(_BETA_HEADROOM / max(strongest, 1), 1e3 * lowest, highest)
     )
+
+
+def default_delay(dwell: float) -> TensorVariable:
+    """Of a whole spectrum, whose many lines can show that a file's time origin is far off."""
+    return pm.StudentT.dist(DELAY_FREEDOM, mu=0, sigma=DELAY_SD * dwell)
 
 
 def default_baseline_beta(expected: float) -> TensorVariable:

@@ -15,8 +15,9 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     {"checking", "fid", "names", "simulation", "example", "io"},
     {"jit", "core"},
-    {"components", "distributions", "priors", "measurement", "potential"},
-    {"spectrum", "stack"},
+    {"survey"},
+    {"components", "distributions", "priors", "measurement", "other_lines", "potential"},
+    {"stack"},
     {"results"},
     {"models"},
     {"inference"},

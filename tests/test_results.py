@@ -175,7 +175,7 @@ def test_chains_that_disagree_are_reported(result):
 
 
 @pytest.mark.parametrize("name", ["find", "solvent", "regions"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_results_of_every_format_still_open(version, name):
     """Each file was saved with its table and mean model FID in the group ``expected``."""
     result = nm.load(Path(__file__).parent / "saved" / f"format-{version}-{name}.nc")

@@ -8,51 +8,55 @@ import pytest
 
 import nmrmodels as nm
 from nmrmodels.inference.whole.checks import doubts
-from nmrmodels.spectrum.climb import climb
-from nmrmodels.spectrum.equations import NONE
-from nmrmodels.spectrum.fit import Beliefs
-from nmrmodels.spectrum.rivals import area_differences, best_of_several
-from nmrmodels.spectrum.settled import Spectrum
+from nmrmodels.survey.climb import climb
+from nmrmodels.survey.linearisation import NONE
+from nmrmodels.survey.lines import PriorSummary
+from nmrmodels.survey.record import Spectrum
+from nmrmodels.survey.rivals import area_differences, best_of_several
 
 ASPIRIN = Path(__file__).parents[2] / "shared" / "data" / "bruker-aspirin"
 
 
 @pytest.fixture(scope="module")
-def settled():
+def survey():
     fid = nm.simulate([-200, 30, 250], 10, [100, 60, 80], n_points=1024, random_seed=0)
-    return Spectrum.of(fid, Beliefs()).settle(100, np.inf, np.random.default_rng(0), lambda _: None)
+    return Spectrum.of(fid, PriorSummary()).surveyed(
+        100, np.inf, np.random.default_rng(0), lambda _: None
+    )
 
 
 def spoilt(found, factor):
     """With the middle line's amplitude off its best value, and the misfit to match."""
     equations = found.equations
     fit = replace(equations.fit, amplitudes=equations.fit.amplitudes * [1, factor, 1])
-    return replace(found, equations=replace(equations, fit=fit, value=equations.value + 50))
+    products = equations.products.copy()
+    products[-1, -1] += 50
+    return replace(found, equations=replace(equations, fit=fit, products=products))
 
 
-def test_a_difference_in_area_is_counted_in_its_standard_deviations(settled):
-    ours = settled.candidates.found.equations
+def test_a_difference_in_area_is_counted_in_its_standard_deviations(survey):
+    ours = survey.found.equations
     covariance = np.linalg.inv(ours.precision)
     expected = 0.1 * abs(ours.fit.phased[1]) / np.sqrt(2 * covariance[2, 2])
-    scores = area_differences(ours, spoilt(settled.candidates.found, 1.1).equations)
+    scores = area_differences(ours, spoilt(survey.found, 1.1).equations)
     np.testing.assert_allclose(scores, [0, expected, 0], rtol=0.02, atol=1e-6)
 
 
-def test_the_best_search_is_kept_once_another_agrees(settled):
-    good = settled.candidates.found
-    same = replace(good, equations=climb(good.equations.fit, good.blocks, 0))
+def test_the_best_search_is_kept_once_another_agrees(survey):
+    good = survey.found
+    same = replace(good, equations=climb(good.equations.fit, good.covariance, 0))
     searches = iter([good, same, None])
-    best, disputed = best_of_several(spoilt(good, 1.5), lambda: next(searches))
+    (best, *_), disputed = best_of_several(spoilt(good, 1.5), lambda: next(searches))
     assert best is good or best is same
     assert not len(disputed)
     assert list(searches) == [None]
 
 
-def test_an_area_that_other_searches_dispute_is_named(settled):
-    good = settled.candidates.found
-    best, disputed = best_of_several(good, lambda: spoilt(good, 1.5))
+def test_an_area_that_other_searches_dispute_is_named(survey):
+    good = survey.found
+    (best, *_), disputed = best_of_several(good, lambda: spoilt(good, 1.5))
     assert best is good
-    (message,) = doubts(replace(settled, disputed=disputed), NONE, NONE, False)
+    (message,) = doubts(replace(survey, disputed=disputed), NONE, NONE)
     assert "other areas at 30 Hz" in message
 
 

@@ -14,12 +14,13 @@ from scipy.linalg import block_diag
 import nmrmodels as nm
 from nmrmodels.cli import main
 from nmrmodels.core.low_rank import Whitener
-from nmrmodels.spectrum.bins import Bins
-from nmrmodels.spectrum.climb import climb
-from nmrmodels.spectrum.covariance import Noises, covariance
-from nmrmodels.spectrum.equations import Columns
-from nmrmodels.spectrum.fit import Fit
-from nmrmodels.spectrum.odds import log_odds, log_priors
+from nmrmodels.core.segments.bins import Bins
+from nmrmodels.results.errors import stored_covariance
+from nmrmodels.survey.climb import climb
+from nmrmodels.survey.errors import Noises, covariance_about
+from nmrmodels.survey.linearisation import Linearisation
+from nmrmodels.survey.lines import LineList
+from nmrmodels.survey.odds import log_odds, log_priors
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="../shared/data is absent")
@@ -47,10 +48,10 @@ def test_a_whitener_inverts_its_covariance(count):
 def test_the_products_are_those_of_dense_columns(seed):
     rng = np.random.default_rng(seed)
     poles = 2j * np.pi * rng.uniform(-480, 480, 9) - np.exp(rng.uniform(0, 6, 9))
-    fit = Fit.empty(Bins.of(TIME, complex_normal(rng, len(TIME)), 3.0), 0.02, 0.03)
+    fit = LineList.empty(Bins.of(TIME, complex_normal(rng, len(TIME)), 3.0), 0.02, 0.03)
     fit = fit.with_lines(poles[:7], 100 * complex_normal(rng, 7), np.zeros(7, bool))
     fit = replace(fit, envelope=0.05 * complex_normal(rng, len(fit.envelope)))
-    blocks = covariance(fit, Noises.usual(len(fit.bins.segments)))
+    blocks = covariance_about(fit, Noises.usual(len(fit.bins.segments)))
 
     terms = np.exp(np.outer(fit.bins.envelope.poles, TIME))
     plain, envelope = np.exp(np.outer(poles, TIME)), fit.envelope_weights @ terms
@@ -64,7 +65,7 @@ def test_the_products_are_those_of_dense_columns(seed):
     whitening = block_diag(*(x.whiten(np.eye(len(x.segment.omega)) + 0j) for x in blocks))
     white = np.vstack([first, fit.bins.transients, last]) @ whitening
     expected, norms = white.conj() @ white.T, np.linalg.norm(white, axis=1)
-    error = Columns.of(fit, blocks, poles[7:]).products() - expected
+    error = Linearisation(fit, blocks).products(fit, poles[7:]) - expected
     assert np.abs(error / np.outer(norms, norms)).max() < 1e-4
 
 
@@ -75,9 +76,9 @@ def test_a_faint_lines_odds_are_those_of_quadrature():
     bins = Bins.of(
         TIME, amplitudes @ np.exp(np.outer(poles, TIME)) + complex_normal(rng, 2048), 3.0
     )
-    fit = Fit.empty(bins, 0.005, 0.0).with_lines(poles, amplitudes, np.zeros(3, bool))
-    fit = fit.believing(envelope_sd=1e-5)
-    blocks = covariance(fit, Noises.usual(len(bins.segments)))
+    fit = LineList.empty(bins, 0.005, 0.0).with_lines(poles, amplitudes, np.zeros(3, bool))
+    fit = fit.with_priors(envelope_sd=1e-5)
+    blocks = covariance_about(fit, Noises.usual(len(bins.segments)))
     equations = climb(fit, blocks, 10)
     fit = equations.fit
 
@@ -239,14 +240,10 @@ def test_declared_priors_hold():
     assert (np.abs(table["area"] - [300, 200]) < 3 * table["area_sd"]).all()
 
 
-def test_the_model_is_shown_and_changes_to_it_are_refused():
+def test_the_model_is_shown_and_what_it_cannot_take_is_refused():
     model = nm.spectrum_model(shimmed(TRIPLET), random_seed=0)
     text = nm.describe_priors(model)
     assert all(f"{name} ~ " in text for name in ("exists", "frequency", "decay", "amplitude"))
-    with model:
-        pm.Potential("more", -model["delay"])
-    with pytest.raises(ValueError, match="no further variables or Potentials"):
-        nm.sample(model)
     for fid, priors, message in [
         (shimmed(TRIPLET).real, {}, "complex samples"),
         (shimmed([(0, 1, 0)]), {}, "no peak"),
@@ -286,10 +283,17 @@ def test_apodised_data_give_the_same_areas():
     assert (np.abs(table["area"] - [300, 200]) < 3 * table["area_sd"]).all()
 
 
-def test_a_saved_whole_spectrum_still_opens():
-    result = nm.load(Path(__file__).parent / "saved" / "format-2-whole.nc")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_saved_whole_spectrum_still_opens(version):
+    result = nm.load(Path(__file__).parent / "saved" / f"format-{version}-whole.nc")
     np.testing.assert_allclose(nm.summary(result)["amplitude"], result["expected/amplitude"])
     np.testing.assert_allclose(nm.predict(result).real, result["expected/real"], atol=1e-9)
+
+
+def test_format_2s_covariance_is_what_its_release_made_of_it():
+    result = nm.load(Path(__file__).parent / "saved" / "format-2-whole.nc")
+    determinant = sum(x.whiten.log_determinant() for x in stored_covariance(result))
+    assert determinant == pytest.approx(113.8449, abs=1e-3)  # computed at commit 1777fac
 
 
 @needs_data

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
-from nmrmodels.core.columns.base import Columns
+from nmrmodels.core.columns.base import Columns, Signals
 from nmrmodels.core.columns.lines import LineColumns
 from nmrmodels.core.columns.solvent import SolventColumns
 from nmrmodels.core.noise import Noise
@@ -37,6 +37,7 @@ class Description:
     shape_error: ShapeError | None = None
 
     positive: bool = False  # whether the prior of the real amplitudes is cut at zero
+    log_constant: float = 0.0  # of all that the data say, and no parameter bears on
 
     def __post_init__(self) -> None:
         for name in ("values", "noise_sample"):
@@ -70,13 +71,26 @@ class Description:
         own = shared[self.slots[block]]
         return np.append(own, terms) if block is self.lines else own
 
+    def whitened(self, shared: NDArray, terms: NDArray) -> list[Signals]:
+        """Each block's signals."""
+        with np.errstate(all="ignore"):
+            return [
+                block.whitened(self.parameters_of(block, shared, terms), self.whitening)
+                for block in self.blocks
+            ]
+
+    def mean(self, shared: NDArray) -> NDArray | float:
+        """The whitened part of the signal that has no amplitude."""
+        return sum(x.mean(shared[self.slots[x]], self.whitening) for x in self.blocks)
+
     def assumptions(self) -> Iterator[tuple[str, str]]:
         """Names and texts, of the priors that the model's variables do not show."""
         if self.integrate_sigma:
             yield "sigma", "~ 1/sigma, integrated out"
         cut = ", cut at 0 where real" * self.positive
-        yield "amplitude", f"~ Normal(0, sigma / (beta·|basis function|)){cut}, integrated out"
-        for block in self.extras:
+        scale = "beta" if self.lines.has_unit_norm else "(beta·|basis function|)"
+        yield "amplitude", f"~ Normal(0, sigma / {scale}){cut}, integrated out"
+        for block in (*self.extras, self.lines):
             yield from block.assumptions()
             if block.part == "baseline":
                 yield (
@@ -137,7 +151,7 @@ class Description:
     @cached_property
     def log_jacobian(self) -> float:
         sample = self._sample_whitening.log_scales.sum() if self.noise_sample.size else 0.0
-        return float(self.whitening.log_scales.sum() + sample)
+        return float(self.whitening.log_scales.sum() + sample + self.log_constant)
 
     @property
     def _n_noise_values(self) -> int:

@@ -22,7 +22,7 @@ def draw_fid(
     """
     whitening, observation = description.whitening, description.observation
     sigma = sigma if description.integrate_sigma else shared[slot.SIGMA]
-    white = np.zeros((), complex)
+    white = np.asarray(description.mean(shared), complex)
     for block in description.blocks:
         values, own_phase, beta = block.whitened(
             description.parameters_of(block, shared, terms), whitening
@@ -37,7 +37,9 @@ def draw_fid(
             n_cos, n_sin = divmod(rng.choice(weights.size, p=weights.ravel()), len(weights))
             real[n_cos + 1 :] = imag[n_sin + 1 :] = 0
         is_cut = description.positive and block.may_be_positive
-        amplitudes = np.where(own_phase, real + 1j * imag, np.abs(real) if is_cut else real)
+        amplitudes = np.where(
+            own_phase, real + 1j * imag * own_phase, np.abs(real) if is_cut else real
+        )
         white = white + amplitudes @ values
 
     if slot.shape_error(shared):

@@ -43,6 +43,15 @@ class Whitener:
             return rows - (rows @ self.duals) @ self.basis
         return times_triangle(rows, self.triangle)
 
+    def in_single_precision(self) -> "Whitener":
+        triangle = None if self.triangle is None else self.triangle.astype(np.complex64)
+        basis, duals = self.basis.astype(np.complex64), self.duals.astype(np.complex64)
+        return Whitener(self.sds.astype(np.float32), triangle, basis, duals)
+
+    def matrix(self) -> NDArray:
+        """What it multiplies rows by."""
+        return self(np.eye(len(self.sds), dtype=complex))
+
     def solve(self, values: NDArray) -> NDArray:
         """The inverse covariance times `values`."""
         white = self(values[None])[0]

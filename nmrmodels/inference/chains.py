@@ -1,26 +1,20 @@
 """Running independent chains on threads, with a progress bar and a prompt Ctrl-C."""
 
-import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, wait
 from contextlib import ExitStack
 from contextvars import ContextVar
-from functools import cache
+from time import monotonic
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from nmrmodels.core.threads import helped_by
-from nmrmodels.inference.overlapping import WhileAnyNeedsIt
+from nmrmodels.core.threads import available_cores, on_cores
 from nmrmodels.inference.progress import compiling_shown, progress_bar
 
 Seed = int | np.random.Generator | None
 
-# Once glibc has freed a block of this many bytes, it keeps smaller ones for reuse. Until then it
-# returns each temporary array to the system, and page faults take a quarter of a search's time.
-_LARGE_BLOCK = 31 * 2**20
 _EFFECTIVE_SHARE = 0.21  # of the draws: over 400 by default
 
 
@@ -35,21 +29,10 @@ class Batch(NamedTuple):
 current_batch: ContextVar[Batch | None] = ContextVar("current_batch", default=None)
 
 
-_thread_pools = cache(ThreadpoolController)  # finding the libraries is slow
-
-# The matrices are small: BLAS threads would only fight the chains, and change the rounding.
-serial_blas = WhileAnyNeedsIt(lambda: _thread_pools().limit(limits=1))
-
-
 def stop_with(batch: Batch | None) -> None:
     """End the calling fit if the series that runs it was interrupted."""
     if batch and batch.stopped.is_set():
         raise CancelledError
-
-
-def available_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def as_seed(random_seed: Seed) -> int:
@@ -81,6 +64,7 @@ class Chains:
         self._cores = min(cores or available_cores(), chains)
         self._progress, self._stopped = progress_bar(progressbar), threading.Event()
         self._is_shown = progressbar
+        self.deadline = np.inf  # on the clock of `monotonic`
 
     @property
     def effective_draws(self) -> float:
@@ -88,13 +72,10 @@ class Chains:
         return _EFFECTIVE_SHARE * self.count * self.draws
 
     def __enter__(self) -> Self:
-        np.empty(_LARGE_BLOCK, np.uint8)
         with ExitStack() as stack:
-            stack.enter_context(serial_blas)
             stack.enter_context(self._progress)
-            self._pool = stack.enter_context(ThreadPoolExecutor(self._cores))
+            self._pool = stack.enter_context(on_cores(self._cores))
             stack.callback(self._stopped.set)
-            stack.enter_context(helped_by(self._pool if self._cores > 1 else None))
             self._task = self._progress.add_task("Searching", total=None)
             if self._is_shown:
                 stack.enter_context(compiling_shown(self._progress))
@@ -110,15 +91,23 @@ class Chains:
         futures = [self._pool.submit(function, item) for item in items]
         for future in futures:
             future.add_done_callback(lambda _: self._progress.advance(self._task))
+        wait(futures, return_when=FIRST_EXCEPTION)
+        if any(x.done() and isinstance(x.exception(), TimeoutError) for x in futures):
+            wait(futures)  # the fit goes on, and must not share its random numbers with stragglers
         return [future.result() for future in futures]
 
     def report(self, label: str) -> None:
         """Show what a search on the calling thread has found."""
-        self.checkpoint()
+        self._end_if_interrupted()
         self._progress.update(self._task, description=label)
 
     def checkpoint(self) -> None:
-        """End the calling chain if the fit was interrupted."""
+        """End the calling chain if the fit was interrupted, or is past its deadline."""
+        self._end_if_interrupted()
+        if monotonic() > self.deadline:
+            raise TimeoutError
+
+    def _end_if_interrupted(self) -> None:
         if self._stopped.is_set():
             raise CancelledError
         stop_with(self._batch)

@@ -51,7 +51,7 @@ def as_counted_result(
             f"{found.probability_error:.2f}. Raise draws; areas from integrate are less affected."
         )
     settings = count_settings(log_prior, dim, method, chains)
-    return as_result(found.draws[best][0], [shown], groups, chains.seed, **settings)
+    return as_result(found.draws[best][0].model, [shown], groups, chains.seed, **settings)
 
 
 def count_settings(log_prior: NDArray, dim: str, method: str, chains: Chains) -> dict[str, Any]:

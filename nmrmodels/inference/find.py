@@ -2,7 +2,9 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
+from time import monotonic
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -28,25 +30,34 @@ from nmrmodels.inference.laplace import approximate
 from nmrmodels.inference.regions import join_regions, several_regions
 from nmrmodels.inference.search.optimise import Mode
 from nmrmodels.inference.search.search import Search
-from nmrmodels.inference.whole.analysis import find_whole, suits
+from nmrmodels.inference.whole.analysis import approximate_whole, sample_whole
+from nmrmodels.inference.whole.choice import is_worth_surveying, suits_exact_lines
 from nmrmodels.measurement import Measurement, without_zero_filling
 from nmrmodels.models.lines import lines_model
 from nmrmodels.models.options import MAX_LINES, Lineshape, Phase
 from nmrmodels.models.solvent import solvent_model
-from nmrmodels.models.spectrum import check_max_lines
-from nmrmodels.priors import Priors, log_prior_of_counts
+from nmrmodels.models.spectrum import check_max_lines, model_of
+from nmrmodels.other_lines import PRIOR_NAMES, spectrum_of
+from nmrmodels.priors import Priors, check_prior_names, log_prior_of_counts
 from nmrmodels.results.checks import announce
 from nmrmodels.results.layout import add_notes, warnings_of
-from nmrmodels.spectrum.settled import MOST_LINES
+from nmrmodels.survey.record import FEWEST_POINTS, MOST_LINES, Spectrum
 
 _METHOD = "find_resonances"
 _USUAL_MAX_LINES = 100  # the exact sampler takes minutes for more
+_AS_IN_WHOLE = {
+    ("phase", "automatic"),
+    ("lineshape", "shared"),
+    ("amplitudes", "signed"),
+    ("shape_error", "auto"),
+}
 
 
 def find_resonances(
     fid: xr.DataArray,
     max_lines: int | None = None,
     *,
+    method: Literal["auto", "exact", "whole"] = "auto",
     solvent: Window | None = None,
     region: Window | Sequence[Window] | Literal["auto"] | None = None,
     unit: str = "Hz",
@@ -71,10 +82,6 @@ def find_resonances(
 ) -> xr.DataTree:
     """The probability of each number of lines, and the lines themselves. It needs no tuning.
 
-    An ordinary spectrum, with strong peaks that are not exact Lorentzians, gets the model of
-    `spectrum_model`, and the result says so. Any of the options below that this model lacks
-    gives that of `lines_model` instead.
-
     Parameters
     ----------
     fid
@@ -82,13 +89,19 @@ def find_resonances(
     max_lines
         The search goes on until more lines are improbable, and warns if it reaches this limit.
         By default that is 100, and 1500 for a whole spectrum.
+    method
+        ``"whole"`` surveys the spectrum and samples the model of `spectrum_model`, which suits real
+        spectra. ``"exact"`` samples every count of `lines_model`, which suits a few Lorentzians.
+        By default the data decide, unless an option needs the exact model, as a note then says.
+        ``attrs["method"]`` says which ran.
     solvent
         The window of a solvent, which is then modelled as in `solvent_model`.
     region
         One window; or a list of windows, or ``"auto"`` for a window about each group of
         peaks, to be analysed one by one and joined into one result.
     unit, phase, lineshape, amplitudes, offset, correlated_noise, noise_sample
-        As for `lines_model`. Giving any but `unit` selects that model.
+        As for `lines_model`. Of these a whole spectrum has ``phase="automatic"``,
+        ``lineshape="shared"`` and ``amplitudes="signed"``.
     shape_error
         As for `lines_model`, but inferred by default, so that a strong peak that is not quite
         Lorentzian is still one line. 0 is exact lines.
@@ -101,7 +114,7 @@ def find_resonances(
     max_order, expected_decay
         As for `solvent_model`.
     max_seconds
-        After about this long, a whole spectrum's best lines so far come back, with a warning.
+        After about this long, the best lines so far come back, with a warning.
     quick
         Stop at the Gaussian approximation about the best lines, as `laplace` does.
     draws, chains, cores, random_seed, progressbar
@@ -124,6 +137,9 @@ def find_resonances(
     """
     if not (isinstance(max_seconds, int | float | np.number) and max_seconds >= 0):
         raise ValueError(f"max_seconds must be a number of seconds, not {max_seconds!r}")
+    if method not in ("auto", "exact", "whole"):
+        raise ValueError(f'method must be "auto", "exact" or "whole", not {method!r}')
+    deadline = monotonic() + max_seconds
     check_max_lines(max_lines or 0, MOST_LINES)
     fid, notes = single_trace(fid), list[str]()
     if is_recognised := isinstance(noise, str) and noise == "auto":
@@ -141,16 +157,17 @@ def find_resonances(
     options = {name: value for name, value in options.items() if value is not None}
     if solvent is None and {"max_order", "expected_decay"} & set(options):
         raise TypeError("max_order and expected_decay need the window of a solvent, as solvent=")
-    is_plain = is_recognised and solvent is None and region is None and not options
-    is_plain &= suits(priors) and isinstance(shape_error, str) and shape_error == "auto"
     options |= {"unit": unit, "priors": priors, "shape_error": shape_error}
     options |= {} if is_recognised else {"noise": noise}
     windows = several_regions(fid, region, unit)
+    obstacle = _needs_exact_lines(fid, options | {"solvent": solvent, "region": region})
+    if method == "whole" and obstacle:
+        raise ValueError(f'method="whole" cannot take {obstacle}: use method="exact"')
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
-        result = None
-        if is_plain:
+        result, pool.deadline = None, deadline
+        if method != "exact" and not obstacle:
             most = MOST_LINES if max_lines is None else max_lines
-            result = find_whole(fid, most, priors, max_seconds, quick, pool)
+            result = _find_whole(fid, most, options, quick, method == "auto", pool)
         if result is None:
             most = _USUAL_MAX_LINES if max_lines is None else min(max_lines, MAX_LINES)
             parts = [
@@ -158,7 +175,55 @@ def find_resonances(
                 for window in ([region] if windows is None else windows)
             ]
             result = parts[0] if windows is None else join_regions(fid, parts, windows)
+    is_unasked = method == "auto" and solvent is None and region is None and Spectrum.can_hold(fid)
+    if obstacle and is_unasked and is_worth_surveying(spectrum_of(fid, {})):
+        notes.append(
+            f"This was fitted as exact lines, since a whole spectrum cannot take {obstacle}."
+        )
     return announce(add_notes(result, notes))
+
+
+def _needs_exact_lines(fid: xr.DataArray, options: dict[str, Any]) -> str | None:
+    """The first of the data's properties or the options that a whole spectrum cannot have."""
+    if not Spectrum.can_hold(fid):
+        return f"real data, uneven times or fewer than {FEWEST_POINTS} samples"
+    for name, value in options.items():
+        if name == "priors" and value is not None:
+            is_met = isinstance(value, Mapping) and all(map(_suits_whole, value.items()))
+        elif name == "noise":
+            is_met = isinstance(value, Noise) and not value.autoregression
+        else:
+            is_met = name == "unit" or value is None or (name, str(value)) in _AS_IN_WHOLE
+        if not is_met:
+            return f"{name}={value!r}" if isinstance(value, str | int | float) else f"this {name}"
+    return None
+
+
+def _suits_whole(item: tuple[str, Any]) -> bool:
+    name, prior = item
+    is_fixed = np.isscalar(prior) and name != "delay" and not (name == "shape" and prior == 0)
+    return name in PRIOR_NAMES and not (
+        is_fixed or isinstance(prior, Mapping | list | tuple | np.ndarray)
+    )
+
+
+def _find_whole(
+    fid: xr.DataArray, max_lines: int, options: dict, quick: bool, may_decline: bool, chains: Chains
+) -> xr.DataTree | None:
+    """None where it `may_decline`, and the data suit exact lines."""
+    priors = check_prior_names(options["priors"], PRIOR_NAMES)
+    spectrum = spectrum_of(fid, priors, options.get("noise"))
+    if may_decline and not is_worth_surveying(spectrum):
+        return None
+    if not len(spectrum.peaks):
+        raise ValueError('no peak stands out of the noise; method="exact" looks for faint lines')
+    survey = spectrum.surveyed(max_lines, chains.deadline, chains.rng, chains.report)
+    if may_decline and "shape" not in priors and suits_exact_lines(survey):
+        return None
+    if not quick:
+        survey = survey.challenged(chains.deadline, chains.rng, chains.report)
+    finish = approximate_whole if quick or survey.timed_out else sample_whole
+    return finish(ModelFunction(model_of(survey, priors)), chains)
 
 
 def _find(
@@ -179,19 +244,22 @@ def _find(
     model_with, search, mode = _search(
         partial(build, fid, **options), _without_gaps(log_prior), chains
     )
-    if quick:
-        result = _approximate(model_with, search, len(mode.lines), log_prior, chains)
-    else:
-        found = _jump(model_with, search, mode, chains) or sample_each_count(
-            model_with, log_prior, len(mode.lines), chains
-        )
+    found = None
+    with suppress(TimeoutError):
+        if not (quick or search.is_late):
+            found = _jump(model_with, search, mode, chains) or sample_each_count(
+                model_with, log_prior, len(mode.lines), chains
+            )
+    if found:
         complete = _add_exactness if options["shape_error"] == "auto" else lambda posterior: None
         result = as_counted_result(
             found, search.screened, log_prior, "line", _METHOD, chains, complete
         )
+    else:
+        result = _approximate(model_with, search, mode, log_prior, chains)
     notes = [] if "noise" in options else describe_noise(model_with.keywords["noise"])
     notes = [f"{note} To override that, give noise=nm.Noise(...)." for note in notes]
-    if quick:
+    if not found:
         notes.append("The count's probabilities and the error bars are a Gaussian approximation.")
     if search.was_close and model_with.keywords["shape_error"] == 0:
         notes.append(
@@ -202,16 +270,21 @@ def _find(
 
 
 def _approximate(
-    model_with: partial, search: Search, count: int, log_prior: NDArray, chains: Chains
+    model_with: partial, search: Search, mode: Mode, log_prior: NDArray, chains: Chains
 ) -> xr.DataTree:
-    table, own = (
-        count_table(None, search.screened, log_prior, "line"),
-        Search(Target.of(model_with(count)), chains.rng),
-    )
-    result = approximate(
-        own, chains, {"order": table}, **count_settings(log_prior, "line", _METHOD, chains)
-    )
+    """Out of time, it starts from the search's own mode, where that has the same coordinates."""
+    target, is_late = Target.of(model_with(len(mode.lines))), search.is_late
+    start = mode.point if is_late and target.structure.draws.shape[1] == len(mode.point) else None
+    own = Search(target, chains.rng, deadline=np.inf if start is None else chains.deadline)
+    table = count_table(None, search.screened or {len(mode.lines): mode.score}, log_prior, "line")
+    settings = count_settings(log_prior, "line", _METHOD, chains)
+    result = approximate(own, chains, {"order": table}, start, **settings)
     messages = limit_messages(table["probability"].values, log_prior, "line")
+    if is_late:
+        messages.append(
+            "The fit ran out of time, so lines may be missing, and the error bars are a Gaussian "
+            "approximation. Raise max_seconds."
+        )
     result.attrs["warnings"] = json.dumps(messages + warnings_of(result))
     return result
 
@@ -238,7 +311,7 @@ def _search(
                 if isinstance(v, Variable | int | float)
             }
             target = Target.of(build(2, priors=plain), any_count=True)
-        search = Search(target, chains.rng, log_count_prior)
+        search = Search(target, chains.rng, log_count_prior, chains.deadline)
         # Another noise may call for another number of terms in the envelope.
         fits = (
             start is not None
@@ -257,7 +330,7 @@ def _search(
         has_sample = options.get("noise_sample") is not None  # which has the whole sweep's colour
         noise = guess_noise(time, fid.values, None if has_sample else region)
         build, search, mode = run(partial(model_with, noise=noise))
-        if not ((region and has_sample) or mode.fit.parts[0].is_exact):
+        if not ((region and has_sample) or mode.fit.parts[0].is_exact or search.is_late):
             revised = revise_noise(noise, time, mode.fit.parts[0].noise_fid, region)
             if revised != noise:
                 build, search, mode = run(partial(model_with, noise=revised), mode.point)

@@ -8,16 +8,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.inference.chains import Chains, Seed
+from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.density.target import Target
-from nmrmodels.inference.metabolites.analysis import approximate_metabolites, has_templates
+from nmrmodels.inference.methods import method_about_mode
 from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.search.optimise import Mode, climb
 from nmrmodels.inference.search.placement import Room, place
 from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.student import log_sum_exp
-from nmrmodels.inference.whole.analysis import approximate_whole
-from nmrmodels.models.spectrum import settled_of
-from nmrmodels.results.checks import announce
+from nmrmodels.results.checks import ROUGH, announce
 
 _LEAST_EFFICIENCY = 0.2  # of the Gaussian as an importance sampler
 
@@ -53,19 +52,23 @@ def laplace(
     [-50.0, 80.0]
     """
     with Chains(draws, 1, 1, random_seed, progressbar=False) as chains:
-        if settled_of(model := pm.modelcontext(model)):
-            return announce(approximate_whole(model, chains))
-        if has_templates(model):
-            return announce(approximate_metabolites(model, chains))
-        search = Search(Target.of(model), chains.rng)
+        function = ModelFunction(pm.modelcontext(model))
+        if method := method_about_mode(function):
+            return announce(method.approximate(function, chains))
+        search = Search(Target.over(function), chains.rng)
         return announce(approximate(search, chains, {}, method="laplace", draws=draws))
 
 
 def approximate(
-    search: Search, chains: Chains, groups: dict[str, xr.Dataset], /, **settings: Any
+    search: Search,
+    chains: Chains,
+    groups: dict[str, xr.Dataset],
+    start: NDArray | None = None,
+    /,
+    **settings: Any,
 ) -> xr.DataTree:
-    """`laplace`'s result, with further `groups`."""
-    target, (mode, modes) = search.target, best_mode(search)
+    """`laplace`'s result, with further `groups`. The search may have a `start`."""
+    target, (mode, modes) = search.target, best_mode(search, start)
     root, shape = _covariance_root(mode), (chains.count, chains.draws, len(mode.point))
     white = chains.rng.standard_normal((shape[0] * shape[1], shape[2])) * ~target.structure.binary
     points = target.labelled(np.vstack([mode.point, mode.point + white @ root.T]), chains.rng)
@@ -76,10 +79,7 @@ def approximate(
     log_weights = target.log_density(points[1:501]) + (white[:500] ** 2).sum(axis=1) / 2
     shares = np.exp(log_weights - log_sum_exp(log_weights))
     if 1 / (shares @ shares) < _LEAST_EFFICIENCY * len(shares) or modes[0].problem.absent:
-        recovered[0].messages.append(
-            "The posterior is far from Gaussian, so this estimate is rough. "
-            "Use nm.sample, or quick=False."
-        )
+        recovered[0].messages.append(ROUGH)
     for found, estimate in zip(recovered, estimates, strict=True):
         found.groups["estimate"] = estimate.groups["posterior"].squeeze(
             ["chain", "draw"], drop=True
@@ -88,12 +88,12 @@ def approximate(
     volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * root)[1] + log_sum_exp(merits - merits[0])
     log_evidence = np.full(chains.count, mode.log_density + volume + mode.log_copies)
     groups = groups | evidence_group(log_evidence, np.nan)
-    return as_result(target, recovered, groups, chains.seed, **settings)
+    return as_result(target.model, recovered, groups, chains.seed, **settings)
 
 
-def best_mode(search: Search) -> tuple[Mode, list[Mode]]:
+def best_mode(search: Search, start: NDArray | None = None) -> tuple[Mode, list[Mode]]:
     """The best mode, found precisely and with every line placed; and all modes of the search."""
-    mode = (modes := search.modes())[0]
+    mode = (modes := search.modes(start=start))[0]
     for index in sorted(mode.problem.absent):
         mode = place(
             mode, Room(mode.problem.including(index), mode.point, [mode.lines[index]]), search.rng

@@ -9,14 +9,9 @@ import xarray as xr
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from nmrmodels.core.generation import draw_fid
 from nmrmodels.inference.chains import Seed
 from nmrmodels.inference.density.graph import GraphFunction
 from nmrmodels.inference.density.model import ModelFunction
-from nmrmodels.models.spectrum import settled_of
-from nmrmodels.stack.marginal import StackMarginal
-
-_N_DRAWS = 200
 
 
 def describe_priors(model: pm.Model | None = None) -> str:
@@ -39,11 +34,10 @@ def describe_priors(model: pm.Model | None = None) -> str:
     >>> print(nm.describe_priors(nm.lines_model(fid, 2, priors={"delay": 0})))  # doctest: +ELLIPSIS
     frequency ~ Uniform(-500, 500), mostly ...
     """
-    model = pm.modelcontext(model)
-    return _described(model if settled_of(model) else ModelFunction(model))
+    return _described(ModelFunction(pm.modelcontext(model)))
 
 
-def with_priors(result: xr.DataTree, model: pm.Model | ModelFunction) -> xr.DataTree:
+def with_priors(result: xr.DataTree, model: ModelFunction) -> xr.DataTree:
     """Keep the text of `describe_priors` in a result, which outlives its model."""
     try:
         result.attrs["priors"] = _described(model)
@@ -52,24 +46,10 @@ def with_priors(result: xr.DataTree, model: pm.Model | ModelFunction) -> xr.Data
     return result
 
 
-def _described(model: pm.Model | ModelFunction) -> str:
-    """A whole spectrum's model, or any other as a `ModelFunction`."""
-    if isinstance(model, ModelFunction):
-        rows = _variables(model.model, model.named_values(model.prior_draws)) + _structure(model)
-    else:
-        settled = settled_of(model)
-        assert settled is not None
-        named = {rv.name: _pooled_draws(rv) for rv in model.free_RVs}
-        rows = _variables(model, named) + settled.assumptions()
+def _described(model: ModelFunction) -> str:
+    rows = _variables(model.model, model.named_values(model.prior_draws)) + _structure(model)
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:>{width}} {text}" for name, text in rows)
-
-
-def _pooled_draws(rv: Variable) -> list[Any]:
-    """A vector over hundreds of lines needs few draws, as its elements are pooled."""
-    graph = GraphFunction([], [rv], np.random.default_rng(0))
-    first = graph()[0]
-    return [first, *(graph()[0] for _ in range(_N_DRAWS // max(np.size(first), 1)))]
 
 
 def _variables(model: pm.Model, draws: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -125,7 +105,7 @@ def prior_predictive(
     Returns
     -------
     xarray.DataArray
-        Complex, over (``draw``, ``time``).
+        Over ``draw`` and the data's dimensions. A series has no drift or shape error here.
 
     Examples
     --------
@@ -137,12 +117,10 @@ def prior_predictive(
     function, rng = ModelFunction(pm.modelcontext(model)), np.random.default_rng(random_seed)
     if len(function.parts) > 1:
         raise ValueError("FIDs can be drawn from a model with one marginal, and this has several")
-    if isinstance(marginal := function.parts[0].marginal, StackMarginal):
-        raise ValueError("prior_predictive draws single FIDs, and not a series or a decay")
+    marginal, solver = function.parts[0].marginal, function.parts[0].solver
     _, shared, terms = function.parameters(function.draw_from_prior(draws, rng))
     values = [
-        draw_fid(marginal.description, *pair, sigma, rng)
-        for pair in zip(shared, terms, strict=True)
+        marginal.draw_fid(solver, *pair, sigma, rng) for pair in zip(shared, terms, strict=True)
     ]
     return marginal.fid.expand_dims(draw=np.arange(draws)).copy(data=values)
 

@@ -9,16 +9,15 @@ from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.inference.chains import Chains, Seed
+from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.labels import relabel
-from nmrmodels.inference.metabolites.analysis import has_templates, sample_metabolites
+from nmrmodels.inference.methods import method_about_mode
 from nmrmodels.inference.recovery.assembly import as_result, describe, evidence_group
 from nmrmodels.inference.search.search import Search
 from nmrmodels.inference.smc.pilot import adapted, reference_for
 from nmrmodels.inference.smc.reference import Reference
 from nmrmodels.inference.smc.run import Run, run_smc
-from nmrmodels.inference.whole.analysis import sample_whole
-from nmrmodels.models.spectrum import settled_of
 from nmrmodels.results.checks import announce, mixing
 from nmrmodels.results.tables import spread_evenly
 
@@ -52,8 +51,9 @@ def sample(
     A search finds the posterior's modes. Sequential Monte Carlo then bridges from heavy-tailed
     fits to them to the model's exact posterior, and is repeated with a better start and more
     moves until the chains agree. Problems are raised as `FitWarning` and kept in the result.
-    A `spectrum_model` is sampled by Hamiltonian Monte Carlo, and its evidence is Laplace's.
-    So is a `metabolite_model`, whose evidence comes from bridge sampling.
+    A `spectrum_model`, or a marginal with ``other_lines``, is sampled about its best mode by
+    Hamiltonian Monte Carlo, and its evidence is Laplace's. So is a `metabolite_model`, whose
+    evidence comes from bridge sampling.
 
     Parameters
     ----------
@@ -83,16 +83,15 @@ def sample(
     [10.0, 5.0]
     """
     with Chains(draws, chains, cores, random_seed, progressbar) as pool:
-        if settled_of(model := pm.modelcontext(model)):
-            return announce(sample_whole(model, pool))
-        if has_templates(model):
-            return announce(sample_metabolites(model, pool))
-        found = sample_posterior(Target.of(model), pool)
+        function = ModelFunction(pm.modelcontext(model))
+        if method := method_about_mode(function):
+            return announce(method.sample(function, pool))
+        found = sample_posterior(Target.over(function), pool)
         recovered = describe(found.target, found.points, pool)
     evidence = evidence_group(found.log_evidence, found.error)
     settings = {"draws": draws, "chains": chains}
     return announce(
-        as_result(found.target, recovered, evidence, pool.seed, method="sample", **settings)
+        as_result(function, recovered, evidence, pool.seed, method="sample", **settings)
     )
 
 

@@ -14,12 +14,12 @@ from scipy.special import softmax
 
 from nmrmodels.inference.chains import Chains, Seed
 from nmrmodels.inference.density.graph import GraphFunction
+from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.density.rewriting import without_initial_values
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.laplace import best_mode
-from nmrmodels.inference.metabolites.analysis import about_mode, has_templates
+from nmrmodels.inference.methods import method_about_mode
 from nmrmodels.inference.search.search import Search
-from nmrmodels.models.spectrum import settled_of
 from nmrmodels.results.checks import FitWarning
 
 _DRAWS = 200  # from the Gaussian at the mode, which show each variable's scale
@@ -56,7 +56,7 @@ def warm_start(model: pm.Model | None = None, *, random_seed: Seed = None) -> pm
     Parameters
     ----------
     model
-        Any that `sample` takes, except a `spectrum_model`. By default it is the model in context.
+        Any that `sample` takes. By default it is the model in context.
     random_seed
         For the search.
 
@@ -78,8 +78,7 @@ def warm_start(model: pm.Model | None = None, *, random_seed: Seed = None) -> pm
 
     ``nm.recover(pm.sample(model=started), model)`` then gives a result.
     """
-    if settled_of(model := pm.modelcontext(model)):
-        raise ValueError("a whole spectrum's model has no gradient for NUTS: use nm.sample")
+    model = pm.modelcontext(model)
     values = _values_about_mode(model, random_seed)
     transforms = {}
     for rv in (model.values_to_rvs[x] for x in model.continuous_value_vars):
@@ -99,11 +98,9 @@ def warm_start(model: pm.Model | None = None, *, random_seed: Seed = None) -> pm
 def _values_about_mode(model: pm.Model, random_seed: Seed) -> dict[str, NDArray]:
     """The variables at the mode, and then in draws from the Gaussian there."""
     with Chains(_DRAWS, 1, 1, random_seed, progressbar=False) as chains:
-        if has_templates(model):
-            density, gaussian = about_mode(model, chains)
-            points = np.vstack([gaussian.mean, gaussian.draw(_DRAWS, chains.rng)])
-            return density.model.named_values(points)
-        target = Target.of(model)
+        if method := method_about_mode(function := ModelFunction(model)):
+            return function.named_values(method.points_about_mode(function, chains))
+        target = Target.over(function)
         mode, modes = best_mode(search := Search(target, chains.rng))
         if (elsewhere := 1 - softmax([search.merit(x) for x in modes])[0]) > _NOTABLE:
             message = (

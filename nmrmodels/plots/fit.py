@@ -30,6 +30,7 @@ def plot_fit(
 
     Only fitted regions are drawn, each phased by its own lines. A solvent, baseline or offset is
     subtracted from the data, and samples missing from the FID are filled in from the model.
+    Shape error is not: the residual is the misfit of the lines that are reported.
     A series gives up to 12 of its traces, and a decay its curve with the band and the residual.
 
     Parameters

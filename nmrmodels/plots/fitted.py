@@ -12,13 +12,14 @@ from nmrmodels.fid import Window, dwell_time, sweep
 from nmrmodels.plots.fourier import frequency_grid, within_bins
 from nmrmodels.plots.phasing import phasing_of_fit
 from nmrmodels.results.layout import observed_fid, regions_of, settings_of
-from nmrmodels.results.prediction import model_fids
+from nmrmodels.results.prediction import PARTS, model_fids
 from nmrmodels.results.tables import flat, line_draws, linewidth, spread_evenly
 
 _DRAWS, _DRAWS_OF_A_LINE, _DRAWS_OF_ALL_LINES = 200, 50, 1000
 _WING_REACH = 100  # widths, at which a line has 1/40,000 of its height
 _FAINTEST_TAIL = 0.005  # of a line's height
 _VALUES_PER_CHUNK = 1_000_000
+_REPORTED = tuple(x for x in PARTS if x != "shape_error")
 _SAMPLED = ["function", "function_weight", "basis", "bin", "sample", "function_kind"]
 
 
@@ -27,7 +28,7 @@ class FittedSpectrum:
 
     The lines are transformed from their own time origin on, and the data are the model plus the
     transformed residual. Samples that are missing, at the start or in between, are thus filled
-    in from the model, and roll no baseline.
+    in from the model, and roll no baseline. Shape error is in no table, so it is residual.
     """
 
     def __init__(self, result: xr.DataTree, limits: Window, per_bin: int = 2) -> None:
@@ -38,8 +39,7 @@ class FittedSpectrum:
 
         # These parts of the model are known at the sample times alone.
         kinds = {*self._signal.data_vars, *np.array(self._signal.get("function_kind", ()))}
-        self._sampled_parts = kinds & {"basis", "shape_error"}
-        self._sampled = self._signal.drop_vars("departure_weight", errors="ignore")
+        self._sampled_parts = kinds & {"basis"}
 
         dwell, delay = dwell_time(self._time), self._phasing.delay
         count = max(round((self._time[-1] + delay) / dwell) + 1, len(self._time))
@@ -54,7 +54,7 @@ class FittedSpectrum:
                 self._absorption(self._line_fids(index, self._whole_time), self._whole_time)
             )
             if self._sampled_parts:
-                values = model_fids(self._sampled, self._time, index, self._sampled_parts)
+                values = model_fids(self._signal, self._time, index, self._sampled_parts)
                 spectra[-1] += self._absorption(values, self._time)
         return np.vstack(spectra)
 
@@ -65,7 +65,7 @@ class FittedSpectrum:
     @cached_property
     def residual(self) -> NDArray:
         chunks = self._chunks(_DRAWS)
-        total = sum(model_fids(self._signal, self._time, index).sum(axis=0) for index in chunks)
+        total = sum(model_fids(self._signal, self._time, x, _REPORTED).sum(axis=0) for x in chunks)
         values = self._fid.values - total / sum(map(len, chunks))
         if not np.iscomplexobj(self._fid):  # which has half its height at negative frequencies
             values = 2 * values.real
@@ -107,12 +107,11 @@ class FittedSpectrum:
         """The lines that have a name, with their frequencies."""
         centres = np.median(line_draws(self._posterior, "frequency"), axis=0)
         pairs = zip(self._posterior["line"].values.tolist(), centres, strict=True)
-        return [(label, centre) for label, centre in pairs if isinstance(label, str)]
+        return [(label, centre) for label, centre in pairs if not str(label).isdigit()]
 
     def _line_fids(self, index: NDArray, time: NDArray, lines: NDArray | None = None) -> NDArray:
-        parts = ["lines", "shape_error"] if lines is None else ["lines"]
         signal = self._signal.drop_vars(_SAMPLED, errors="ignore")
-        return model_fids(signal, time, index, parts, lines)
+        return model_fids(signal, time, index, ["lines"], lines)
 
     def _absorption(self, values: NDArray, time: NDArray) -> NDArray:
         return self._phasing.absorption(values, time, self.frequency)

@@ -1,6 +1,8 @@
 """Comparing models by their evidence."""
 
+import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp, softmax
 
 from nmrmodels.core.noise import Noise
+from nmrmodels.results.checks import FitWarning
 from nmrmodels.results.layout import (
     counted,
     marginals_of,
@@ -16,6 +19,8 @@ from nmrmodels.results.layout import (
     settings_of,
     warnings_of,
 )
+
+_MATERIAL = 0.5  # an error in a log Bayes factor; a smaller one leaves close odds close
 
 
 def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
@@ -33,8 +38,10 @@ def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     -------
     pandas.DataFrame
         ``log_evidence``, ``log_evidence_se``, ``log_bayes_factor`` and ``bayes_factor`` against the
-        best model, ``probability`` with all models equally probable beforehand, and ``warning``,
-        which says whether the fit had any.
+        best model, ``probability`` with all models equally probable beforehand, ``warning``,
+        which says whether the fit had any, and ``within_error``. That marks the models whose
+        distance from the best is under twice its error, and the best with them. A `FitWarning`
+        then says so, if that error is large enough to change the odds.
 
     Examples
     --------
@@ -67,7 +74,32 @@ def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
     table["bayes_factor"] = np.exp(table["log_bayes_factor"])
     table["probability"] = softmax(table["log_evidence"])
     table["warning"] = [bool(warnings_of(result)) for result in results.values()]
+    table["within_error"] = _within_error(table, results)
     return table.sort_values("log_evidence", ascending=False)
+
+
+def _within_error(table: pd.DataFrame, results: Mapping[str, xr.DataTree]) -> pd.Series:
+    """Results that share a survey share its error, which then does not bear on their ranking."""
+    best, variances = table["log_evidence"].idxmax(), table["log_evidence_se"].fillna(0) ** 2
+    variances += variances[best]
+    surveys = {name: _evidence_attrs(result) for name, result in results.items()}
+    for name, attrs in surveys.items():
+        if "survey" in attrs and attrs["survey"] == surveys[best].get("survey"):
+            variances[name] -= attrs["survey_error"] ** 2 + surveys[best]["survey_error"] ** 2
+    errors = np.sqrt(variances.clip(lower=0))
+    is_close = (-table["log_bayes_factor"] < 2 * errors) & (table.index != best)
+    if len(names := table.index[is_close & (errors > _MATERIAL)]):
+        message = (
+            f"The ranking of {best!r} over {', '.join(map(repr, names))} lies within the error of "
+            f"their log evidences, ±{errors[names].max():.2g}, so their probabilities mean little. "
+            "Whole spectra compare best as marginals with other_lines, which share one survey."
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return is_close | ((table.index == best) & is_close.any())
+
+
+def _evidence_attrs(result: xr.DataTree) -> Mapping[Any, Any]:
+    return result["sample_stats"]["log_marginal_likelihood"].attrs
 
 
 def _fits(result: xr.DataTree) -> list[xr.DataTree]:

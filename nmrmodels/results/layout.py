@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 WHOLE_SPECTRUM = "whole_spectrum"  # the method, in a result's settings
 
 CHANNEL = {"channel": ["real", "imag"]}
@@ -59,6 +59,7 @@ def new_result(
         versions=_versions(),
         random_seed=seed,
         settings=json.dumps(settings, default=float),
+        method="whole" if settings["method"] == WHOLE_SPECTRUM else "exact",
         warnings="[]",
         notes="[]",
     )

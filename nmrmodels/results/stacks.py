@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from nmrmodels.core.noise import Noise
 from nmrmodels.results.layout import observed, settings_of
 
 _RATE_NAMES = ("rate", "T1", "T2", "D")
@@ -52,6 +53,23 @@ def decay_draws(result: xr.DataTree, x: NDArray, index: NDArray) -> xr.DataArray
     )
     values = (values + posterior.get("constant", 0)).rename(sample="draw")
     return values.transpose("draw", *observed(result).dims)
+
+
+def series_draws(result: xr.DataTree, index: NDArray) -> NDArray:
+    """Some draws of a series' FIDs, over (draw, trace, time)."""
+    settings, posterior = settings_of(result), result["posterior"].to_dataset()
+    has_more = any(settings.get(x) for x in ("drift", "shape_error", "region")) or "J" in posterior
+    if has_more or not settings["windows"] or Noise.of(result) != Noise():
+        raise ValueError(
+            "a series' result holds each draw's FIDs only for single lines in windows, with white "
+            "noise and no drift, shape error or region; nm.compare ranks any series by evidence"
+        )
+    chain, draw = np.divmod(index, posterior.sizes["draw"])
+    frequency, decay, phase, amplitude = (
+        posterior[x].values[chain, draw] for x in ("frequency", "decay", "line_phase", "amplitude")
+    )
+    exponents = np.multiply.outer(2j * np.pi * frequency - decay, observed(result)["time"].values)
+    return amplitude.mT @ np.exp(exponents + 1j * phase[..., None])
 
 
 def _estimates(name: str, draws: xr.DataArray) -> pd.DataFrame:

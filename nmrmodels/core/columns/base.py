@@ -15,7 +15,8 @@ _STEP = 1e-6  # relative; central differences then keep about nine digits
 class Signals(NamedTuple):
     """Complex functions over (signal, sample), and the β of each one's amplitude prior.
 
-    A signal with its `own_phase` makes two real columns, itself and i times itself.
+    A signal with its `own_phase` makes two real columns, itself and i times itself. A share
+    between 0 and 1 narrows the second one's prior by that factor.
     """
 
     values: NDArray
@@ -51,6 +52,10 @@ class Columns(ABC):
     def whitened(self, parameters: NDArray, whitening: Whitening) -> Signals:
         signals = self.signals(parameters, whitening.observation.time)
         return signals._replace(values=whitening(signals.values))
+
+    def mean(self, parameters: NDArray, whitening: Whitening) -> NDArray | float:
+        """What it adds to the whitened signal with no amplitude."""
+        return 0.0
 
     def pullback(
         self, parameters: NDArray, whitening: Whitening, pulls: NDArray, d_log_beta: NDArray

@@ -22,6 +22,7 @@ class ConstantFunctions(Columns):
     own_phase: bool
     part: str = "basis"
     relative_beta: NDArray | float = 1.0
+    has_unit_norm: bool = False
 
     @property
     def n_parameters(self) -> int:

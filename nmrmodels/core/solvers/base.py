@@ -81,6 +81,12 @@ class Draws(NamedTuple):
     cells: NDArray  # of the flattened (n_cos, n_sin) table
     cell_probabilities: NDArray  # averaged over the particles
 
+    @classmethod
+    def without_orders(cls, coefficients: NDArray, sigma: NDArray) -> "Draws":
+        """Of a problem with no solvent and no columns of shape error."""
+        count = len(sigma)
+        return cls(coefficients, np.zeros((count, 0)), sigma, np.zeros(count, int), np.ones(1))
+
 
 class Solver(ABC):
     """Batches of parameters are `shared` (particle, value) and `terms` (particle, term, field)."""
@@ -104,7 +110,6 @@ class Solver(ABC):
     def draw(self, shared: NDArray, terms: NDArray, rng: np.random.Generator) -> Draws:
         """The solvent's orders, then σ, then the amplitudes."""
 
-    @abstractmethod
     def slope_products(
         self, fit: LinearFit, shared: NDArray, terms: NDArray
     ) -> tuple[NDArray, ...]:
@@ -113,6 +118,18 @@ class Solver(ABC):
         Particles come in pairs about the fit. A slope is how much the first one's signal exceeds
         the second one's, at the fit's amplitudes.
         """
+        description = self.description
+
+        def signals(*parameters: NDArray) -> NDArray:
+            return np.vstack([block.values for block in description.whitened(*parameters)])
+
+        fids = [
+            fit.coefficients @ signals(*particle) + description.mean(particle[0])
+            for particle in zip(shared, terms, strict=True)
+        ]
+        pairs = np.reshape(fids, (-1, 2, len(fit.residual)))
+        columns = fit.turns[:, None] * signals(fit.shared, fit.terms)[fit.signal_of_column]
+        return self._products(fit, pairs[:, 0] - pairs[:, 1], columns)
 
     def near(self, fit: LinearFit) -> "Solver":
         """A solver with the same answers, which may be quicker close to this fit."""

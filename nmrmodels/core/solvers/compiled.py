@@ -19,6 +19,7 @@ from nmrmodels.core.kernels.nodes import with_nodes_about
 from nmrmodels.core.kernels.potential import log_likelihood
 from nmrmodels.core.solvers.base import Draws, LinearFit, Solver
 from nmrmodels.core.solvers.dense import DenseSolver
+from nmrmodels.core.solvers.segments import SegmentSolver
 from nmrmodels.core.solvers.templates import TemplateSolver
 from nmrmodels.core.threads import spread
 from nmrmodels.jit import IS_ENABLED
@@ -29,6 +30,8 @@ _NUDGE = 1e-3  # widths; a slope is then right to this share, which is ample for
 
 def solver_for(description: Description) -> Solver:
     """The compiled solver where its kernels cover the description, and else the dense one."""
+    if SegmentSolver.covers(description):
+        return SegmentSolver(description)
     if TemplateSolver.covers(description):
         return TemplateSolver(description)
     observation = description.observation

@@ -72,29 +72,8 @@ class DenseSolver(Solver):
         coefficients, departures, sigmas, cells, tables = map(np.array, zip(*rows, strict=True))
         return Draws(coefficients, departures, sigmas, cells, tables.mean(axis=0))
 
-    def slope_products(
-        self, fit: LinearFit, shared: NDArray, terms: NDArray
-    ) -> tuple[NDArray, ...]:
-        def signals(*parameters: NDArray) -> NDArray:
-            return np.vstack([block.values for block in _whitened(self.description, *parameters)])
-
-        fids = [
-            fit.coefficients @ signals(*particle) for particle in zip(shared, terms, strict=True)
-        ]
-        pairs = np.reshape(fids, (-1, 2, len(fit.residual)))
-        columns = fit.turns[:, None] * signals(fit.shared, fit.terms)[fit.signal_of_column]
-        return self._products(fit, pairs[:, 0] - pairs[:, 1], columns)
-
     def _problems(self, shared: NDArray, terms: NDArray) -> Iterator["_Problem"]:
         return (_Problem(self.description, *pair) for pair in zip(shared, terms, strict=True))
-
-
-def _whitened(description: Description, shared: NDArray, terms: NDArray) -> list:
-    with np.errstate(all="ignore"):
-        return [
-            block.whitened(description.parameters_of(block, shared, terms), description.whitening)
-            for block in description.blocks
-        ]
 
 
 class _Solved(NamedTuple):
@@ -117,8 +96,9 @@ class _Problem:
             and (description.integrate_sigma or shared[slot.SIGMA] > 0)
         )
         self.rho = shared[slot.RHO] if self.is_valid else 0.0
-        self._blocks = _whitened(description, shared, terms)
-        self.signals, own_phase, beta = map(np.concatenate, zip(*self._blocks, strict=True))
+        self._blocks = description.whitened(shared, terms)
+        self.signals, shares, beta = map(np.concatenate, zip(*self._blocks, strict=True))
+        own_phase = shares != 0
         counts = [len(block.beta) for block in self._blocks]
         is_solvent, is_unit, may_be_positive = np.repeat(
             [
@@ -149,7 +129,7 @@ class _Problem:
         self.is_positive = (description.positive & may_be_positive & ~own_phase)[self.signal]
 
         mix, values = description.whitening.mix, self.turn[:, None] * self.signals[self.signal]
-        self.data = mix(description.data, self.rho)
+        self.data = mix(description.data - description.mean(shared), self.rho)
         self.columns = mix(values, self.rho)
         self._unmixed = mix(values, 0.0)
         # Both columns of a signal share their prior, so that it favours no phase.
@@ -157,6 +137,7 @@ class _Problem:
             self.signal, np.linalg.norm(self._unmixed, axis=1) ** 2, len(beta)
         ) / (1 + own_phase)
         self.precision = (beta**2 * np.where(is_unit, 1, self._norms))[self.signal]
+        self.precision[turned] /= np.append(np.ones(n_shapes), shares)[self.signal[turned]] ** 2
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -223,6 +204,8 @@ class _Problem:
         description, total = self.description, np.zeros(self.shared.size + self.terms.size)
         if self.log_likelihood == -np.inf:
             return total
+        if description.lines.has_unit_norm:  # these have a solver of their own for gradients
+            return self._differences()
         pulls, prior_pulls = np.zeros(self.columns.shape, complex), np.zeros(len(self.signal))
         for cell, weight in enumerate(softmax(self.log_weights.ravel())):
             if weight < _NEGLIGIBLE:
@@ -283,7 +266,8 @@ class _Problem:
             ).log_likelihood
 
         point, is_switch = np.append(self.shared, self.terms), np.zeros(self.terms.shape, bool)
-        is_switch[:, [slot.STARTS_LINE, slot.OWN_PHASE]] = True
+        is_switch[:, slot.STARTS_LINE] = True
+        is_switch[:, slot.OWN_PHASE] = not self.description.lines.has_unit_norm
         free = np.flatnonzero(~np.append(np.arange(self.shared.size) == slot.MISSHAPEN, is_switch))
         steps = _STEP * np.where(point == 0, _STEP**0.5, np.abs(point))
         total = np.zeros(len(point))

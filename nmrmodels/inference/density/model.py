@@ -131,13 +131,21 @@ class ModelFunction:
         return self._completed(total, points, self.ordered)
 
     def pieces(self, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """`parameters` for continuous variables, with the log prior as a row of its summands."""
+        """`parameters`, with the log prior as a row of its summands.
+
+        The sizes of binary variables' coordinates have no summand.
+        """
         _, extra, shared, terms, *priors = self._graph(*self._split(points))
         count = len(points)
         summands = [_per_point(extra, count, 0), *priors]
-        summands.append(self._completed(np.zeros(count), points, self.ordered))
+        summands += [np.where(np.diff(points[:, x]) > 0, 0, -np.inf) for x in self.ordered]
         rows = np.hstack([x.reshape(count, -1) for x in summands])
         return rows, _per_point(shared, count, 1), _per_point(terms, count, 2)
+
+    @cached_property
+    def prior_scales(self) -> NDArray:
+        """Each coordinate's sd from the quartiles, which a heavy tail does not inflate."""
+        return np.diff(np.quantile(self.prior_draws, [0.25, 0.75], axis=0), axis=0)[0] / 1.35
 
     def own_log_prior(self, points: NDArray) -> NDArray:
         """Of the free variables' own distributions alone."""

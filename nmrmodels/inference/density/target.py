@@ -24,7 +24,10 @@ class Target:
 
     @classmethod
     def of(cls, model: pm.Model | None, any_count: bool = False) -> "Target":
-        function = ModelFunction(pm.modelcontext(model))
+        return cls.over(ModelFunction(pm.modelcontext(model)), any_count)
+
+    @classmethod
+    def over(cls, function: ModelFunction, any_count: bool = False) -> "Target":
         return cls(function, Structure(function, any_count), function.parts)
 
     def near(self, fits: Sequence[LinearFit]) -> "Target":

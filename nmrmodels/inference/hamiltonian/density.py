@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
+from nmrmodels.inference.density.links import colours_of, links
 from nmrmodels.inference.density.model import ModelFunction, Part
 
 _GRADIENT_STEP, _CURVATURE_STEP = 1e-6, 1e-4  # of the prior's sd
@@ -66,7 +67,7 @@ class Density:
         The solver gives its own part. The model's graphs are differenced, which is several times
         quicker than interpreting their derivatives.
         """
-        steps, (colours, moves) = _GRADIENT_STEP * self._prior_scales, self._colouring
+        steps, (colours, moves) = _GRADIENT_STEP * self.model.prior_scales, self._colouring
         groups = np.arange(-1, colours.max() + 1)[:, None] == colours
         nearby = (points[:, None] + groups * steps).reshape(-1, len(steps))
         pieces = [
@@ -119,7 +120,7 @@ class Density:
 
     def gaussian_at(self, point: NDArray) -> Gaussian:
         """With the curvature there, made positive."""
-        scales = self._prior_scales
+        scales = self.model.prior_scales
         steps = _CURVATURE_STEP * np.vstack([0 * scales, np.diag(scales)])
         _, slopes = self.with_gradient(point + steps)
         bend = (slopes[0] - slopes[1:]) * scales / _CURVATURE_STEP
@@ -130,24 +131,12 @@ class Density:
 
     @cached_property
     def _colouring(self) -> tuple[NDArray, NDArray]:
-        """Groups of coordinates that move no output in common, and which outputs each moves.
-
-        A link that the probes miss would spoil only a gradient, and never the density.
-        """
-        steps = _CURVATURE_STEP * np.diag(self._prior_scales)
-        moves = np.array(False)
-        for point in self.model.prior_draws[:_PROBES]:
-            outputs = _joined(self.model.pieces(np.vstack([point, point + steps])), 1)
-            moves = moves | (outputs[1:] != outputs[0])
-        clashes, colours = moves @ moves.T, np.full(len(steps), -1)
-        for index, others in enumerate(clashes):
-            colours[index] = min({*range(index + 1)} - {*colours[others]})
-        return colours, moves
-
-    @cached_property
-    def _prior_scales(self) -> NDArray:
-        """From the quartiles, which a heavy tail does not inflate."""
-        return np.diff(np.quantile(self.model.prior_draws, [0.25, 0.75], axis=0), axis=0)[0] / 1.35
+        """Each coordinate's colour, and which outputs it moves."""
+        steps = _CURVATURE_STEP * self.model.prior_scales
+        moves = links(
+            lambda x: _joined(self.model.pieces(x), 1), self.model.prior_draws[:_PROBES], steps
+        )
+        return colours_of(moves), moves.toarray()
 
 
 def _joined(arrays: Sequence[NDArray], n_leading: int) -> NDArray:

@@ -31,6 +31,7 @@ class Walked(NamedTuple):
     points: NDArray
     log_evidence: NDArray
     error: float
+    diverging: NDArray
 
 
 def ever_better_draws(density: Density, gaussian: Gaussian, chains: Chains) -> Iterator[Walked]:
@@ -41,7 +42,7 @@ def ever_better_draws(density: Density, gaussian: Gaussian, chains: Chains) -> I
     per_chain, size = -(-_WALKERS // chains.count), len(gaussian.mean)
     if not size:  # every parameter is fixed
         points = np.zeros((chains.count, chains.draws, 0))
-        yield Walked(points, density(points[:, 0]), 0.0)
+        yield Walked(points, density(points[:, 0]), 0.0, np.zeros(points.shape[:2], bool))
         return
     chains.report("Sampling")
     warped = Warped.about(density, gaussian)
@@ -56,9 +57,11 @@ def ever_better_draws(density: Density, gaussian: Gaussian, chains: Chains) -> I
         is_enough = ess > _EFFECTIVE_SHARE * chains.count * chains.draws
         if (is_enough and r_hat < _R_HAT + 4 / points.shape[1]) or not rounds_left:
             evidence = _evidence(warped, walkers.gaussian, visits, chains)
-            yield Walked(points[:, spread_evenly(points.shape[1], chains.draws)], *evidence)
+            kept = spread_evenly(points.shape[1], chains.draws)
+            diverging = visits.diverging.reshape(chains.count, -1)
+            yield Walked(points[:, kept], *evidence, diverging[:, kept])
         if rounds_left:
-            walkers.gaussian = refitted(walkers.gaussian, visits.flat())
+            walkers.gaussian = refitted(walkers.gaussian, *visits.slopes())
             walkers.steps *= _FINER
             visits = visits.followed_by(walkers.walk(visits.points.shape[1] // 3))
 
@@ -69,7 +72,7 @@ def _evidence(
     """By bridge sampling. Fitting the Gaussian to the draws that it is tested on would bias it."""
     chains.report("Evidence")
     half = visits.points.shape[1] // 2
-    gaussian = refitted(gaussian, Visits(*(x[:, :half] for x in visits)).flat())
+    gaussian = refitted(gaussian, *Visits(*(x[:, :half] for x in visits)).slopes())
     later = Visits(*(x[:, half:] for x in visits)).flat()
     fresh = gaussian.draw(-(-_PROPOSALS // chains.count) * chains.count, chains.rng)
     return bridge_between(

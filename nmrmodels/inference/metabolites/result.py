@@ -15,9 +15,10 @@ from nmrmodels.fid import to_ppm
 from nmrmodels.inference.chains import Chains
 from nmrmodels.inference.hamiltonian.density import Density
 from nmrmodels.inference.log_prior import log_prior_group
-from nmrmodels.inference.prior_checks import with_priors
-from nmrmodels.results.checks import adequacy, review
-from nmrmodels.results.layout import CHANNEL, add_notes, new_result, to_channels
+from nmrmodels.inference.recovery.assembly import Recovered, as_result
+from nmrmodels.inference.recovery.posterior import PosteriorGroup
+from nmrmodels.results.checks import adequacy
+from nmrmodels.results.layout import CHANNEL, to_channels
 from nmrmodels.results.tables import spread_evenly
 
 _CANDIDATES = 16  # draws, of which the most probable has its residual tested
@@ -25,7 +26,6 @@ _MISFIT_WIDTH = 0.1  # ppm, over which the residual is averaged to say where it 
 _FAR_OUT = 4.0  # of the prior's sd
 _BROADEST = 0.15  # ppm of protons; creatine and choline, 0.18 ppm apart, then merge
 _FLEXIBLE = 0.75  # the share of the baseline's functions that are larger than the noise
-_MODELS_OWN = ("start", "notes", "doubts")
 
 
 def metabolite_result(
@@ -52,25 +52,24 @@ def metabolite_result(
 
     description = marginal.description
     is_sigma_fixed = not (description.integrate_sigma or np.ptp(sigma))
-    groups = groups | {
+    own = {
         "posterior": _posterior(density, points, coefficients, sigma, shape),
         "signal": _signal(solver, shared, coefficients, sigma, shape),
         "adequacy": adequacy(fit, is_sigma_fixed),
         "log_prior": log_prior_group(density.model.model, density.model.log_priors(points), shape),
     }
+    own["adequacy"].attrs["remedy"] = _remedy(solver, fit, marginal.fid)
     if mode is not None:
         at_mode = solver.draw(
             density.model.parameters(np.tile(mode, (200, 1))).shared, terms, chains.rng
         )
         means = at_mode.coefficients.mean(axis=0)[None], at_mode.sigma.mean()[None]
         estimate = _posterior(density, mode[None], *means, (1, 1))
-        groups["estimate"] = estimate.squeeze(["chain", "draw"], drop=True)
-    own = {name: x for name, x in marginal.settings.items() if name not in _MODELS_OWN}
-    settings = own | density.part.data_settings() | settings
-    result = with_priors(new_result(marginal.fid, groups, settings, chains.seed), density.model)
+        own["estimate"] = estimate.squeeze(["chain", "draw"], drop=True)
     messages = [*marginal.settings["doubts"], *messages, *_at_limits(density, points, shared)]
-    review(result, messages, _remedy(solver, fit, marginal.fid))
-    return add_notes(result, [*marginal.settings["notes"], *_about_baseline(solver, shared)])
+    notes = [*marginal.settings["notes"], *_about_baseline(solver, shared)]
+    recovered = Recovered(own, None, messages, notes)
+    return as_result(density.model, [recovered], groups, chains.seed, **settings)
 
 
 def _posterior(
@@ -78,18 +77,15 @@ def _posterior(
 ) -> xr.Dataset:
     model, solver = density.model.model, density.part.solver
     assert isinstance(solver, TemplateSolver)
+    posterior = PosteriorGroup(density.model, density.part, points, shape, np.zeros(0, int))
     coords = {name: list(labels) for name, labels in model.coords.items() if labels}
-    group = _group(shape, {"line": np.zeros(0, int), **coords})
-    for name, values in density.model.named_values(points).items():
-        given = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 1)
-        _add(group, name, values, *(x or f"{name}_dim_{axis}" for axis, x in enumerate(given)))
     amplitudes = coefficients[:, len(solver.functions) :].real
     own, broad = np.split(amplitudes, [len(coords["metabolite"])], axis=1)
-    _add(group, "amplitude", own, "metabolite")
+    posterior.add("amplitude", own, "metabolite")
     if broad.size:
-        _add(group, "broad_amplitude", broad, "broad_line")
-    _add(group, "sigma", sigma)
-    return group
+        posterior.add("broad_amplitude", broad, "broad_line")
+    posterior.add("sigma", sigma)
+    return posterior.dataset.assign_coords(coords)
 
 
 def _signal(

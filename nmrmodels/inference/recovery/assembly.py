@@ -1,34 +1,33 @@
 """From draws of the nonlinear parameters to a result: labels, amplitudes, σ and the signal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.solvers.base import Draws, LinearFit
-from nmrmodels.inference.chains import Chains, Seed
-from nmrmodels.inference.density.model import Part
+from nmrmodels.inference.chains import Chains
+from nmrmodels.inference.density.model import ModelFunction, Part
 from nmrmodels.inference.density.target import Target
 from nmrmodels.inference.labels import relabel
 from nmrmodels.inference.log_prior import log_prior_group
-from nmrmodels.inference.metabolites.analysis import has_templates, recover_metabolites
 from nmrmodels.inference.prior_checks import with_priors
 from nmrmodels.inference.recovery.limits import at_limits, solvent_at_limit
 from nmrmodels.inference.recovery.posterior import PosteriorGroup
 from nmrmodels.inference.recovery.signal import by_block, signal_group
 from nmrmodels.inference.recovery.signs import unwrapped
 from nmrmodels.inference.recovery.stacks import describe_stack
-from nmrmodels.results.checks import adequacy, announce, review
-from nmrmodels.results.layout import join_marginals, new_result
+from nmrmodels.results.checks import adequacy, review
+from nmrmodels.results.layout import add_notes, join_marginals, new_result
 from nmrmodels.results.solvent import solvent_amplitude
-from nmrmodels.results.tables import flat, spread_evenly
+from nmrmodels.results.tables import spread_evenly
 from nmrmodels.stack.solver import StackFit
 
 _CANDIDATES = 32  # draws, of which the most probable has its residual tested
+_NOT_STORED = ("start", "notes", "doubts")  # settings that only guide the fit
 
 
 @dataclass
@@ -38,58 +37,11 @@ class Recovered:
     groups: dict[str, xr.Dataset]
     solvent_orders: xr.DataArray | None
     messages: list[str]
-
-
-def recover(
-    idata: xr.DataTree, model: pm.Model | None = None, *, random_seed: Seed = None
-) -> xr.DataTree:
-    """A result from what ``pm.sample`` returned, with amplitudes and σ drawn for each draw.
-
-    For each draw, σ² ~ InverseGamma(n/2, Q/2) and then A ~ Normal(P⁻¹T, σ²P⁻¹).
-    Interchangeable lines are relabelled and the phase's twin is settled, as in `sample`.
-
-    Parameters
-    ----------
-    idata
-        It is left as it is, and its other groups are carried over.
-    model
-        By default the model in context.
-    random_seed
-        The same seed gives the same numbers.
-
-    Returns
-    -------
-    xarray.DataTree
-        As from `sample`, but with no evidence.
-
-    Examples
-    --------
-    >>> import pymc as pm
-    >>> import nmrmodels as nm
-    >>> fid = nm.simulate(50, 10, 10, n_points=256, random_seed=0)
-    >>> model = nm.warm_start(nm.lines_model(fid, 1, phase="independent"), random_seed=0)
-    >>> idata = pm.sample(200, tune=200, chains=1, model=model, random_seed=0, quiet=True)
-    >>> round(float(nm.recover(idata, model)["posterior/amplitude"].mean()))
-    10
-    """
-    if has_templates(model := pm.modelcontext(model)):
-        return announce(recover_metabolites(idata, model, random_seed))
-    target, posterior = Target.of(model), idata["posterior"].to_dataset()
-    names = [rv.name for rv in target.model.variables]
-    if missing := [name for name in names if name not in posterior]:
-        raise ValueError(f"the posterior lacks {', '.join(missing)}: is it from this model?")
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    points = target.model.points_from(
-        {name: flat(posterior[name]) for name in names}, shape[0] * shape[1]
-    )
-    with Chains(shape[1], shape[0], None, random_seed, progressbar=False) as chains:
-        recovered = describe(target, points.reshape(*shape, -1), chains)
-    others = {name: group.to_dataset() for name, group in idata.children.items()}
-    return announce(as_result(target, recovered, others, chains.seed, method="recover"))
+    notes: list[str] = field(default_factory=list)
 
 
 def as_result(
-    target: Target,
+    model: ModelFunction,
     recovered: list[Recovered],
     groups: dict[str, xr.Dataset],
     seed: int,
@@ -97,28 +49,40 @@ def as_result(
 ) -> xr.DataTree:
     """A checked result, with further `groups`; `settings` are stored beside those of the model."""
     results = {}
-    for part, found in zip(target.parts, recovered, strict=True):
+    for part, found in zip(model.parts, recovered, strict=True):
         marginal, own = part.marginal, groups | found.groups
         if found.solvent_orders is not None:
             name = "solvent_probability" if "order" in own else "probability"
             own["order"] = own.get("order", xr.Dataset()).assign({name: found.solvent_orders})
-        result = new_result(
-            marginal.fid, own, {**marginal.settings, **part.data_settings(), **settings}, seed
+        stored = {key: x for key, x in marginal.settings.items() if key not in _NOT_STORED}
+        result = new_result(marginal.fid, own, stored | part.data_settings() | settings, seed)
+        results[marginal.name] = review(
+            with_priors(add_notes(result, found.notes), model), found.messages
         )
-        results[marginal.name] = review(with_priors(result, target.model), found.messages)
     if len(results) == 1:
         return results.popitem()[1]
-    model, groups = target.model.model, groups | {"log_prior": recovered[0].groups["log_prior"]}
-    return join_marginals(
-        results, [x.name for x in (*model.free_RVs, *model.deterministics)], groups
-    )
+    groups = groups | {"log_prior": recovered[0].groups["log_prior"]}
+    names = [x.name for x in (*model.model.free_RVs, *model.model.deterministics)]
+    return join_marginals(results, names, groups)
 
 
-def evidence_group(estimates: NDArray, error: float) -> dict[str, xr.Dataset]:
-    """``sample_stats``, from each chain's log evidence."""
+def evidence_group(
+    estimates: NDArray, error: float, diverging: NDArray | None = None
+) -> dict[str, xr.Dataset]:
+    """``sample_stats``, from each chain's log evidence and its error.
+
+    `diverging` is the share of each draw's Hamiltonian trajectories that did.
+    """
     variable = xr.Variable("chain", estimates, {"standard_error": float(error)})
-    coords = {"chain": np.arange(len(estimates))}
-    return {"sample_stats": xr.Dataset({"log_marginal_likelihood": variable}, coords)}
+    group = xr.Dataset({"log_marginal_likelihood": variable}, {"chain": np.arange(len(estimates))})
+    if diverging is not None:
+        group["diverging"] = (
+            ("chain", "draw"),
+            diverging > 0,
+            {"share_of_trajectories": diverging.mean()},
+        )
+        group.coords["draw"] = np.arange(diverging.shape[1])
+    return {"sample_stats": group}
 
 
 def describe(
@@ -182,7 +146,7 @@ def _describe_part(
     )
     labels = np.array(marginal.line_names or np.arange(line_of_term.max(initial=-1) + 1))
     coefficients = by_block(description, shared[0], drawn.coefficients)
-    posterior = PosteriorGroup(target, part, points, shape, labels)
+    posterior = PosteriorGroup(target.model, part, points, shape, labels)
     messages = posterior.add_lines(terms, coefficients[description.lines], line_of_term)
     posterior.add("sigma", drawn.sigma)
     if description.correlated:

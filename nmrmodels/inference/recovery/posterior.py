@@ -7,8 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
-from nmrmodels.inference.density.model import Part
-from nmrmodels.inference.density.target import Target
+from nmrmodels.inference.density.model import ModelFunction, Part
 from nmrmodels.inference.recovery.signs import Settled, settle, unwrapped
 
 _UNKNOWN_PHASE = 0.35  # the length of the prior's mean phasor, below which it favours no twin
@@ -18,17 +17,15 @@ class PosteriorGroup:
     """Builds the `dataset` of one marginal."""
 
     def __init__(
-        self, target: Target, part: Part, points: NDArray, shape: tuple, labels: NDArray
+        self, function: ModelFunction, part: Part, points: NDArray, shape: tuple, labels: NDArray
     ) -> None:
-        self._shape, self._description, model = shape, part.marginal.description, target.model.model
-        phases = part.of(*target.model.parameters(target.structure.draws[:64])[1:])[1][
-            ..., slot.PHASE
-        ]
+        self._shape, self._description, model = shape, part.marginal.description, function.model
+        phases = part.of(*function.parameters(function.prior_draws[:64])[1:])[1][..., slot.PHASE]
         self.has_twins = bool(phases.size and abs(np.exp(1j * phases).mean()) < _UNKNOWN_PHASE)
         self.dataset = xr.Dataset(
             coords={"chain": range(shape[0]), "draw": range(shape[1]), "line": labels}
         )
-        self._own = target.model.named_values(points)
+        self._own = function.named_values(points)
         for name, values in self._own.items():
             given = model.named_vars_to_dims.get(name) or [None] * (values.ndim - 1)
             dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]
@@ -52,23 +49,35 @@ class PosteriorGroup:
         """A scalar variable of the model, by draws that stand for the same signal."""
         self._set(name, values, ())
 
-    def add_lines(self, terms: NDArray, coefficients: NDArray, line_of_term: NDArray) -> list[str]:
-        members = np.eye(self.dataset.sizes["line"])[line_of_term]
-        first = members.argmax(axis=0) if members.size else np.zeros(0, int)
+    def add_lines(
+        self,
+        terms: NDArray,
+        coefficients: NDArray,
+        line_of_term: NDArray,
+        settle_signs: bool = True,
+    ) -> list[str]:
+        """`settle_signs` is for draws that may come from modes with other signs."""
+        first = np.flatnonzero(np.diff(line_of_term, prepend=-1))
+
+        def by_line(values: NDArray) -> NDArray:
+            return (
+                np.add.reduceat(values, first, axis=1) if len(first) < values.shape[1] else values
+            )
+
         weights = terms[..., slot.WEIGHT]
         shares = np.abs(weights) + 1e-300
-        shares /= (shares @ members)[:, line_of_term]
-        frequency, lead = (shares * terms[..., slot.FREQUENCY]) @ members, terms[:, first]
+        shares /= by_line(shares)[:, line_of_term]
+        frequency, lead = by_line(shares * terms[..., slot.FREQUENCY]), terms[:, first]
 
         own = slot.amplitude_of_term(terms[0])[first]
         starts = np.flatnonzero(terms[0, :, slot.STARTS_LINE])[own]
-        factor, tied = coefficients[:, own], terms[:, starts, slot.OWN_PHASE] == 0
-        amplitude = np.where(tied, factor.real, np.abs(factor)) * (weights @ members)
+        factor, tied = coefficients[:, own], terms[:, starts, slot.OWN_PHASE] < 1
+        amplitude = np.where(tied, factor.real, np.abs(factor)) * by_line(weights)
         phase = lead[..., slot.PHASE] + 2 * np.pi * frequency * lead[..., slot.DELAY]
         phase += np.where(tied, 0, np.angle(factor))
-        twins = self.has_twins
+        twins = self.has_twins and settle_signs
         settled = Settled(amplitude, unwrapped(phase), np.zeros(len(phase), bool), False)
-        if not self._description.positive:  # else no sign is in doubt
+        if settle_signs and not self._description.positive:  # else no sign is in doubt
             settled = settle(amplitude, phase, tied, lead[..., slot.DELAY], twins)
 
         for name, values in self._own.items():

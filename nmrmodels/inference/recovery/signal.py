@@ -12,6 +12,8 @@ from nmrmodels.core.description import Description
 from nmrmodels.core.solvers.base import Draws
 from nmrmodels.results.layout import CHANNEL, to_channels
 
+_FIELDS = {"frequency": slot.FREQUENCY, "decay": slot.DECAY, "gaussian": slot.GAUSSIAN}
+
 
 def by_block(
     description: Description, shared: NDArray, coefficients: NDArray
@@ -40,7 +42,7 @@ def signal_group(
     shape: tuple,
 ) -> xr.Dataset:
     """From the solver's arguments and its draws, for (chain, draw) of this `shape`."""
-    observation, count = description.observation, len(shared)
+    observation = description.observation
     group = xr.Dataset(coords={"chain": range(shape[0]), "draw": range(shape[1]), **CHANNEL})
     coefficients = by_block(description, shared[0], drawn.coefficients)
 
@@ -58,20 +60,18 @@ def signal_group(
     if observation.bins is not None:
         group.coords["bin"] = "sample", observation.bins
 
-    # A shared envelope makes several sinusoids of each term.
-    envelope = description.lines.envelope
     weights = coefficients[description.lines][:, slot.amplitude_of_term(terms[0])]
-    weights = weights * terms[..., slot.WEIGHT] * np.exp(1j * slot.phases(terms))
-    weights = (
-        weights[..., None]
-        * envelope.weights(shared[:, description.slots[description.lines]])[:, None]
-    )
-    poles = (slot.poles(terms)[..., None] + envelope.poles).reshape(count, -1)
-    group.coords["line_index"] = "sinusoid", np.repeat(line_of_term, len(envelope.poles))
-    add("weight", weights.reshape(count, -1), "sinusoid")
-    add("frequency", poles.imag / (2 * np.pi), "sinusoid")
-    add("decay", -poles.real, "sinusoid")
-    add("gaussian", np.repeat(terms[..., slot.GAUSSIAN], len(envelope.poles), axis=1), "sinusoid")
+    group.coords["line_index"] = "sinusoid", line_of_term
+    add("weight", weights * terms[..., slot.WEIGHT] * np.exp(1j * slot.phases(terms)), "sinusoid")
+    for name, field in _FIELDS.items():
+        add(name, terms[..., field].copy(), "sinusoid")
+    if (envelope := description.lines.envelope).n_coefficients:
+        group["envelope_pole"] = ("envelope", "channel"), to_channels(envelope.poles)
+        add(
+            "envelope_weight",
+            envelope.weights(shared[:, description.slots[description.lines]]),
+            "envelope",
+        )
 
     if (error := description.shape_error) and drawn.departures.any():
         group["departure_pole"] = ("departure_sinusoid", "channel"), to_channels(error.poles)

@@ -35,7 +35,7 @@ def describe_stack(
     if marginal.series:
         labels = np.array(marginal.line_names or np.arange(len(fit.coefficients)))
         posterior, solver = (
-            PosteriorGroup(target, part, points, shape, labels),
+            PosteriorGroup(target.model, part, points, shape, labels),
             cast(StackSolver, part.solver),
         )
         groups, messages = series.describe_series(
@@ -46,7 +46,7 @@ def describe_stack(
         )
         tests = adequacy(fit, is_sigma_fixed).assign_attrs(remedy=series.REMEDY)
     else:
-        posterior, groups = PosteriorGroup(target, part, points, shape, np.arange(0)), {}
+        posterior, groups = PosteriorGroup(target.model, part, points, shape, np.arange(0)), {}
         messages = decays.describe_decays(posterior, marginal, terms, drawn, fit)
         messages = list(lacks_noise(target.structure, terms)) or messages
         fit = replace(

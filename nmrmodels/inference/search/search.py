@@ -1,6 +1,7 @@
 """The search for a posterior's modes, with a given set of lines or with any number."""
 
 from collections import Counter
+from time import monotonic
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,16 +50,21 @@ class Search:
     With a `log_count_prior`, lines are added to a point and taken out of it, and `screened` keeps
     the best estimate of each count's log evidence. Otherwise the model's lines are all there, and
     those that the data do not pin down are `absent` from a mode: they wander over their prior.
+    Past the `deadline`, on the clock of `monotonic`, it keeps to the lines that it has.
     The search only proposes. Whatever it simplifies, the samplers correct with the exact density.
     """
 
     def __init__(
-        self, target: Target, rng: np.random.Generator, log_count_prior: NDArray | None = None
+        self,
+        target: Target,
+        rng: np.random.Generator,
+        log_count_prior: NDArray | None = None,
+        deadline: float = np.inf,
     ) -> None:
         self.target, self.structure, self.rng = target, target.structure, rng
         if self.structure.any_count and is_separable(self.structure):
             use_splines(self.structure)
-        self.log_count_prior = log_count_prior
+        self.log_count_prior, self.deadline = log_count_prior, deadline
         self.screened: dict[int, float] = {}
         self.was_close = False  # whether exact lines were preferred to about as good a shape error
         self._always_own_phases = (
@@ -71,6 +77,10 @@ class Search:
             np.add.outer(starts, [slot.SHAPE_ERROR, slot.SMOOTHNESS]).ravel()
         )
 
+    @property
+    def is_late(self) -> bool:
+        return monotonic() > self.deadline
+
     def best(self, start: NDArray | None = None) -> Mode:
         """The best mode within reach of `start`, or of no lines at all."""
         if start is None:
@@ -79,7 +89,7 @@ class Search:
         else:
             mode = climb(Problem(self.target), start)
         mode = self.improve(mode.quickened())
-        if (mode.point[self._switches] > 0).any():
+        if (mode.point[self._switches] > 0).any() and not self.is_late:
             exact = mode.point.copy()
             exact[self._switches] *= -1
             other = self._grow(climb(mode.problem, exact, ROUGH, max_steps=5), rival=mode)
@@ -94,9 +104,13 @@ class Search:
             return None
         return np.delete(mode.point, np.append(self._switches, self._sizes))
 
-    def modes(self, most_explored: int = _MOST_EXPLORED) -> list[Mode]:
+    def modes(
+        self, most_explored: int = _MOST_EXPLORED, start: NDArray | None = None
+    ) -> list[Mode]:
         """All that hold the posterior's mass, best first."""
-        mode = self.best()
+        mode = self.best(start)
+        if self.is_late:
+            return [mode]
         modes, explored = self.contenders([mode, *solvent_modes(mode, self.rng)]), set[Mode]()
         while waiting := [
             x
@@ -118,6 +132,8 @@ class Search:
     def improve(self, mode: Mode) -> Mode:
         """The best mode within reach of this one by adding and removing lines."""
         for _ in range(5):
+            if self.is_late:
+                break
             grown = self._grow(mode)
             if (mode := self._prune(grown)) is grown:
                 break
@@ -125,6 +141,8 @@ class Search:
 
     def neighbours(self, mode: Mode) -> list[Mode]:
         """Modes that may rival this one: another delay, a pair rearranged, a line more or fewer."""
+        if self.is_late:
+            return []
         floor, pairs = self.merit(mode) - NEGLIGIBLE, doubtful_pairs(mode)[:_MOST_PAIRS]
         found = scanned(mode, self.rng) + flipped(
             mode, self._switches if self.structure.any_count else None
@@ -220,7 +238,7 @@ class Search:
         start, best, setbacks = mode, mode, Counter[int]()
         while not all(part.is_exact for part in mode.fit.parts):
             rooms = [room for room in self._rooms(mode, 1) if setbacks[room.lines[0].group] < 2]
-            if not rooms:
+            if not rooms or (self.is_late and mode.present):
                 break
             before, line = self.merit(mode), max(rooms, key=lambda room: _need(mode, room)).lines[0]
             mode = self._extended(mode, line.group, rival)
@@ -235,7 +253,8 @@ class Search:
                 within_reach = _CATCHING_UP * max(self.merit(mode) - before, 0)
                 if self.merit(best) + within_reach < self.merit(rival) - NEGLIGIBLE:
                     break
-        best = max([best, *self._tripled(best)], key=self.merit)
+        if not self.is_late:
+            best = max([best, *self._tripled(best)], key=self.merit)
         if rival is None:
             best = max([best, *self._misshapen(best)], key=self.merit)
         return best if best is start else climb(best.problem, best.point, ROUGH)

@@ -14,9 +14,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from nmrmodels.inference.chains import Batch, current_batch, serial_blas
+from nmrmodels.core.overlapping import WhileAnyNeedsIt
+from nmrmodels.core.threads import serial_blas
+from nmrmodels.inference.chains import Batch, current_batch
 from nmrmodels.inference.find import find_resonances
-from nmrmodels.inference.overlapping import WhileAnyNeedsIt
 from nmrmodels.inference.sampling import sample
 from nmrmodels.models.lines import lines_model
 from nmrmodels.models.solvent import solvent_model

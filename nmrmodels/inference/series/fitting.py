@@ -17,8 +17,9 @@ from numpy.typing import ArrayLike
 
 from nmrmodels.checking import switch
 from nmrmodels.core.noise import Noise
+from nmrmodels.core.threads import available_cores
 from nmrmodels.fid import Window
-from nmrmodels.inference.chains import Seed, as_seed, available_cores
+from nmrmodels.inference.chains import Seed, as_seed
 from nmrmodels.inference.series.analysis import Analysis
 from nmrmodels.inference.series.fingerprint import fingerprint
 from nmrmodels.inference.series.image import Image

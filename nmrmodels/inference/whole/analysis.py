@@ -1,147 +1,181 @@
-"""What `find_resonances`, `sample` and `laplace` do with a whole spectrum."""
+"""Sampling a surveyed model, or approximating it about its mode."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from time import monotonic
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
-from pytensor.graph.traversal import ancestors
 
+from nmrmodels.core.solvers.base import Draws
+from nmrmodels.core.threads import spread
 from nmrmodels.inference.chains import Chains
-from nmrmodels.inference.density.graph import GraphFunction
-from nmrmodels.inference.log_prior import log_prior_group
-from nmrmodels.inference.prior_checks import with_priors
-from nmrmodels.inference.whole.checks import Mixing
-from nmrmodels.inference.whole.result import as_result
-from nmrmodels.models.spectrum import FIXED_SD, PRIOR_NAMES, beliefs_of, model_of, settled_of
-from nmrmodels.spectrum import gaussian
-from nmrmodels.spectrum.density import Coordinates, Density, LogPriors
-from nmrmodels.spectrum.hamiltonian import Sampler
-from nmrmodels.spectrum.settled import Settled, Spectrum
+from nmrmodels.inference.density.model import ModelFunction
+from nmrmodels.inference.hamiltonian.energy import coefficients_of
+from nmrmodels.inference.recovery.assembly import as_result, evidence_group
+from nmrmodels.inference.whole.joint import Joint
+from nmrmodels.inference.whole.mode import Mode, best_mode
+from nmrmodels.inference.whole.near import Near
+from nmrmodels.inference.whole.placement import first_points
+from nmrmodels.inference.whole.result import describe_surveyed, order_group
+from nmrmodels.inference.whole.sampler import WALKERS, Sampler, State
+from nmrmodels.results.checks import ROUGH, measured_areas, mixing
+from nmrmodels.results.layout import WHOLE_SPECTRUM
+from nmrmodels.results.tables import spread_evenly
 
-_WALKERS = 8  # in a chain. Those in a team share each pass through the matrices
-_LINES_FOR_A_TEAM = 150  # with fewer, threads would wait for the interpreter
-# A run doubles while it is short of effective draws, or has not mixed, up to this many lines times
-# its first length. The larger takes some ten seconds.
-_WORK_FOR_DRAWS, _WORK_TO_MIX, _MOST_DOUBLINGS = 320, 800, 3
-
-
-def suits(priors: Any) -> bool:
-    """Whether a whole spectrum's model can have these priors."""
-    if not isinstance(priors, Mapping) or not set(priors) <= set(PRIOR_NAMES):
-        return priors is None
-    is_by_line = any(isinstance(x, Mapping | list | tuple | np.ndarray) for x in priors.values())
-    return not (
-        is_by_line or any(map(callable, priors.values())) or np.isscalar(priors.get("decay"))
-    )
+_MOST_ROUNDS, _MOST_WORK = 6, 1200  # rounds as long as the first, and those times the lines
+_CHECKED = 8  # draws, at which the expansion is held to the likelihood itself
+_TOLERATED = 0.05  # the variance of their difference for each line, beyond a first unit
+_MOSTLY_ALLOWED = 0.9  # of a Gaussian's draws, where a Potential rules some out
+_LAPLACE_ERROR = 0.3  # in the log evidence, for each line
 
 
-def find_whole(
-    fid: xr.DataArray, max_lines: int, priors: Any, seconds: float, is_quick: bool, chains: Chains
-) -> xr.DataTree | None:
-    """None for few or faint lines, or exact Lorentzians, where every count can be sampled."""
-    deadline, priors = monotonic() + seconds, priors or {}
-    if not Spectrum.can_hold(fid):
-        return None
-    if not (spectrum := Spectrum.of(fid, beliefs_of(priors, fid))).is_worth_searching():
-        return None
-    settled = spectrum.settle(max_lines, deadline, chains.rng, chains.report)
-    if not len(settled.candidates.found.equations.fit):
-        return None
-    is_hurried = is_quick or settled.timed_out
-    may_hand_over = not (spectrum.is_ordinary() and (is_hurried or "shape" in priors))
-    if may_hand_over and settled.suits_exact_lines():
-        return None
-    if is_hurried:
-        return approximate_whole(model_of(settled, priors), chains)
-    settled = settled.challenged(deadline, chains.rng, chains.report)
+def sample_whole(model: ModelFunction, chains: Chains) -> xr.DataTree:
+    mode = _mode_of(model, chains)
     try:
-        return sample_whole(model_of(settled, priors), chains, deadline)
+        sampler = Sampler(mode, chains)
+        sampler.warm_up()
+        walks = sampler.run(-(-chains.draws // WALKERS))
     except TimeoutError:
-        return approximate_whole(model_of(settled, priors), chains, timed_out=True)
-
-
-def approximate_whole(model: pm.Model, chains: Chains, timed_out: bool = False) -> xr.DataTree:
-    settled = checked_whole(model)
-    equations = settled.candidates.found.equations
-    steps, exists = gaussian.draw(equations, chains.count * chains.draws, chains.rng)
-    draws = Coordinates(settled.candidates).draws(steps, exists)
-    result = as_result(settled, draws, None, timed_out or settled.timed_out, chains)
-    return with_priors(result, model)
-
-
-def sample_whole(model: pm.Model, chains: Chains, deadline: float = np.inf) -> xr.DataTree:
-    settled = checked_whole(model)
-    chains.report(f"Expanding {len(settled.candidates.fit)} lines")
-    log_priors = _log_priors(model, settled)
-    density, size = Density(settled.candidates, log_priors), len(settled.candidates.fit)
-
-    def checkpoint() -> None:
-        chains.checkpoint()
-        if monotonic() > deadline:
-            raise TimeoutError
-
-    sampler, length = Sampler(density, checkpoint), -(-chains.draws // _WALKERS)
-    n_walkers, label = chains.count * _WALKERS, f"Sampling {size} lines"
-    n_teams = int(np.clip(size // _LINES_FOR_A_TEAM, 1, chains.count))
-    n_teams = 2 ** int(np.log2(n_teams))  # a third team would leave one of two cores idle
-    shares = np.array_split(range(n_walkers), n_teams)
-    starts = list(zip(map(len, shares), chains.rngs, strict=False))
-    teams = chains.map(lambda start: sampler.warmed_up(*start), starts, label)
-    drawn: list[NDArray] = []
-    for doublings in range(_MOST_DOUBLINGS + 1):
-        run = partial(sampler.run, length=length, thinning=2 ** max(doublings - 1, 0))
-        teams, *parts = zip(*chains.map(run, teams, label), strict=True)
-        new = [np.concatenate(x) for x in parts]
-        drawn = [np.hstack(x)[:, 1::2] for x in zip(drawn, new, strict=True)] if drawn else new
-        walks = density.draws(*map(np.concatenate, drawn))
-        mixed = Mixing.of(walks, n_walkers, density.fit.clusters)
-        is_short = mixed.worst["effective_draws"] < chains.effective_draws
-        limit = _WORK_TO_MIX if mixed.is_unmixed.any() else _WORK_FOR_DRAWS * is_short
-        if size * 2 ** (doublings + 1) > limit:
-            break
-    kept = np.arange(n_walkers * length).reshape(chains.count, -1)[:, : chains.draws].ravel()
-    draws = walks.take(kept)
-    result = as_result(settled, draws, mixed, False, chains)
-    values = {
-        "decay": -draws.poles.real,
-        "delay": draws.delay,
-        "shape": np.hstack([draws.envelope.real, draws.envelope.imag]),
-    }
-    declared = {x: log_priors[x](values[x]) for x in values if model[x] in model.free_RVs}
-    result["log_prior"] = log_prior_group(model, declared, (chains.count, chains.draws))
-    return with_priors(result, model)
-
-
-def checked_whole(model: pm.Model) -> Settled:
-    """The sampler knows the model's structure, and reads only each variable's own prior."""
-    settled, arguments = settled_of(model), model.potentials[0].owner.inputs
-    is_whole = len(model.potentials) == 1 and not model.observed_RVs
-    is_whole &= set(model.free_RVs) <= set(arguments) <= {*model.free_RVs, *model.data_vars}
-    is_whole &= all(set(ancestors([rv])) & set(model.free_RVs) == {rv} for rv in model.free_RVs)
-    if settled is None or not is_whole:
-        raise ValueError(
-            "a whole spectrum's model takes no further variables or Potentials, and only "
-            "independent priors. Give those to spectrum_model, or use lines_model on a region"
+        late = "Sampling ran out of time, so this is the Gaussian approximation. Raise max_seconds."
+        return _approximation(mode, chains, [late])
+    try:
+        for _ in range(min(_MOST_WORK // max(mode.joint.n_lines, 1), _MOST_ROUNDS) - 1):
+            if _effective_draws(mode.joint, _kept(walks, chains)) > chains.effective_draws:
+                break
+            more = sampler.run(-(-chains.draws // WALKERS))
+            walks = State(*map(np.hstack, zip(walks, more, strict=True)))
+    except TimeoutError:
+        pass  # the result says whether the draws so far are enough
+    points, exists, _, diverging = (x.reshape(-1, *x.shape[2:]) for x in _kept(walks, chains))
+    error, messages = _expansion_error(sampler.near, points, exists), []
+    if error**2 > 1 + _TOLERATED * mode.joint.n_lines:
+        messages.append(
+            f"The lines move too far from the best fit for the sampler, whose log density is off "
+            f"by {error:.2g}, so error bars may be too small. Give narrower priors."
         )
-    return settled
+    result = _result(mode, points, exists, chains, messages, diverging.reshape(chains.count, -1))
+    result["adequacy"].attrs["log_density_error"] = error
+    return result
 
 
-def _log_priors(model: pm.Model, settled: Settled) -> LogPriors:
-    """The model's own, with the decay as the search has it: without any line broadening."""
-    fit = settled.candidates.fit
+def approximate_whole(model: ModelFunction, chains: Chains) -> xr.DataTree:
+    return _approximation(_mode_of(model, chains), chains, [])
 
-    def of(name: str, offset: float = 0.0) -> Callable[[NDArray], NDArray]:
-        if (variable := model[name]) in model.data_vars:
-            sd = FIXED_SD * (fit.bins.dwell if name == "delay" else 1)
-            return lambda x: -(((x - variable.get_value()) / sd) ** 2) / 2
-        value = variable.type()
-        graph = GraphFunction.batched([value], [pm.logp(variable, value)])
-        return lambda x: graph(x + offset)[0]
 
-    priors = {name: of(name) for name in ("exists", "frequency", "shape", "delay")}
-    return priors | {"decay": of("decay", settled.spectrum.noise.added_decay)}
+def recover_whole(
+    model: ModelFunction, points: NDArray, chains: Chains, groups: dict[str, xr.Dataset]
+) -> xr.DataTree:
+    joint, flat = Joint(model), points.reshape(-1, points.shape[2])
+    arguments = (np.split(x, chains.count) for x in model.parameters(flat)[1:])
+    jobs = list(zip(*arguments, chains.rngs, strict=True))
+    by_chain = chains.map(lambda job: joint.solver.draw(*job), jobs, "Amplitudes")
+    drawn = Draws(*map(np.concatenate, zip(*by_chain, strict=True)))
+    recovered = describe_surveyed(joint, flat, drawn, points.shape[:2])
+    groups = groups | {"order": order_group(recovered.groups["posterior"], np.nan)}
+    return as_result(model, [recovered], groups, chains.seed, **_settings(joint, chains, True))
+
+
+def points_about_whole(model: ModelFunction, chains: Chains) -> NDArray:
+    mode = _mode_of(model, chains)
+    points, exists = mode.draw(chains.draws, chains.rng)
+    own = mode.joint.own_points(np.vstack([mode.point, points]), np.vstack([mode.exists, exists]))
+    return own[:, : mode.joint.n_own]
+
+
+def _mode_of(model: ModelFunction, chains: Chains) -> Mode:
+    joint = Joint(model)
+    chains.report(f"Fitting: {joint.n_lines} lines")
+    starts = first_points(joint, chains.rng)
+    modes = spread(lambda start: best_mode(joint, start[0], start[1], chains.report), starts)
+    return max(modes, key=lambda mode: mode.log_evidence)
+
+
+def _approximation(mode: Mode, chains: Chains, messages: list[str]) -> xr.DataTree:
+    joint, count = mode.joint, chains.count * chains.draws
+    points, exists = mode.draw(count, chains.rng)
+    own = joint.own_points(points, exists)[:, : joint.n_own]
+    allowed = np.flatnonzero(np.isfinite(joint.model.log_prior(own)))
+    if not len(allowed):
+        raise ValueError("the model rules out nearly all points about its mode: use nm.sample")
+    if len(allowed) < _MOSTLY_ALLOWED * count:
+        messages = [*messages, ROUGH]
+    kept = np.resize(allowed, count)
+    return _result(mode, points[kept], exists[kept], chains, messages, None)
+
+
+def _result(
+    mode: Mode,
+    points: NDArray,
+    exists: NDArray,
+    chains: Chains,
+    messages: list[str],
+    diverging: NDArray | None,
+) -> xr.DataTree:
+    """`diverging` is None for draws from the Gaussian approximation."""
+    joint, survey = mode.joint, mode.joint.survey
+    own, drawn = _as_draws(joint, points, exists)
+    recovered = describe_surveyed(joint, own, drawn, (chains.count, chains.draws))
+    recovered.messages += messages
+    if diverging is None:
+        recovered.notes[0] += " Its error bars are a Gaussian approximation."
+    error = np.hypot(survey.evidence_error, _LAPLACE_ERROR * np.sqrt(1 + mode.exists.sum()))
+    groups = evidence_group(np.full(chains.count, mode.log_evidence), error, diverging)
+    groups["sample_stats"]["log_marginal_likelihood"].attrs.update(
+        survey=survey.digest, survey_error=survey.evidence_error
+    )
+    groups["order"] = order_group(recovered.groups["posterior"], mode.log_evidence)
+    settings = _settings(joint, chains, diverging is not None)
+    return as_result(joint.model, [recovered], groups, chains.seed, **settings)
+
+
+def _settings(joint: Joint, chains: Chains, is_sampled: bool) -> dict[str, Any]:
+    return {
+        "method": WHOLE_SPECTRUM,
+        "draws": chains.draws,
+        "chains": chains.count,
+        "is_sampled": is_sampled,
+        "noise": joint.survey.spectrum.noise.to_settings(),
+    }
+
+
+def _as_draws(joint: Joint, points: NDArray, exists: NDArray) -> tuple[NDArray, Draws]:
+    """The model's own points, and the solver's unknowns."""
+    own = joint.own_points(points, exists)
+    outputs = joint.outputs(own)
+    coefficients = joint.coefficients(points, joint.terms(outputs))
+    return own[:, : joint.n_own], Draws.without_orders(coefficients, outputs[:, 0].copy())
+
+
+def _kept(walks: State, chains: Chains) -> State:
+    """Over (chain, draw): each chain is several walkers in a row."""
+    kept = spread_evenly(WALKERS * walks.points.shape[1], chains.draws)
+    return State(*(x.reshape(chains.count, -1, *x.shape[2:])[:, kept] for x in walks))
+
+
+def _effective_draws(joint: Joint, walks: State) -> float:
+    lines, mean = joint.survey.lines, joint.amplitudes(walks.points).mean(axis=(0, 1))
+    values = joint.amplitudes(walks.points)[..., : joint.n_lines] * walks.exists
+    directions = np.append(
+        np.exp(1j * np.angle(mean[: joint.n_declared])), lines.turns(lines.poles)
+    )
+    clusters = np.append(
+        np.arange(joint.n_declared), joint.n_declared + lines.clusters[: len(lines)]
+    )
+    return mixing(measured_areas((values / directions).real, clusters)[0])[1]
+
+
+def _expansion_error(near: Near, points: NDArray, exists: NDArray) -> float:
+    """The sd, over a few draws, of the sampled log density less the model's."""
+    joint, expansion, few = near.joint, near.expansion, spread_evenly(len(points), _CHECKED)
+    own, drawn = _as_draws(joint, points[few], exists[few])
+    _, shared, terms = joint.model.parameters(own)
+    particles = zip(shared, terms, drawn.coefficients, strict=True)
+    residuals = np.array([joint.solver.residual(*x) for x in particles])
+    exact = np.linalg.norm(joint.solver.whitening(residuals), axis=1) ** 2
+    beta = shared[:, joint.solver.description.slots[joint.solver.functions]]
+    exact += np.linalg.norm(beta * drawn.coefficients[:, : beta.shape[1]], axis=1) ** 2
+    values = coefficients_of(
+        near.whole, near.exact_arguments(points[few], exists[few])[0], exists[few]
+    )
+    expanded = np.vecdot(values, values @ expansion.products.T - 2 * expansion.pull).real
+    return float(np.std((expanded + expansion.misfit - exact) / (2 * drawn.sigma**2), ddof=1))

@@ -2,27 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.core.envelope import Envelope
-from nmrmodels.spectrum.bins import Bins
-from nmrmodels.spectrum.births import births
-from nmrmodels.spectrum.climb import climb
-from nmrmodels.spectrum.covariance import (
+from nmrmodels.core.segments.bins import Bins
+from nmrmodels.core.segments.covariance import Covariance, Errors, covariance_of
+from nmrmodels.survey.births import births
+from nmrmodels.survey.climb import climb
+from nmrmodels.survey.equations import Equations
+from nmrmodels.survey.errors import (
     LARGEST_ERROR,
-    Block,
     Noises,
-    covariance,
+    covariance_about,
+    errors_about,
     learn_errors,
     learn_noises,
 )
-from nmrmodels.spectrum.equations import NONE, Columns, Equations
-from nmrmodels.spectrum.fit import Beliefs, Fit
-from nmrmodels.spectrum.odds import pruned
-from nmrmodels.spectrum.start import agreement, phased, typical, with_peaks
+from nmrmodels.survey.linearisation import NONE, residual_of
+from nmrmodels.survey.lines import LineList, PriorSummary
+from nmrmodels.survey.odds import log_evidence, pruned
+from nmrmodels.survey.samples import with_spikes, with_spoilt_start
+from nmrmodels.survey.start import agreement, calls_for_long_delay, phased, typical, with_peaks
 
 _PHASE_ERROR, _SHAPE_ERROR = 0.03, 0.025  # to start from; more would hide close splittings for good
 _SOLVENT_ERROR = 0.5  # to start from, so that the other lines settle the envelope
@@ -46,93 +50,108 @@ class Found:
     """`changed` has the poles that the last round added or dropped, if it was not `settled`."""
 
     equations: Equations
-    blocks: list[Block]
-    first: Fit  # whose lines the blocks' shape error lies about
+    covariance: Covariance
+    errors: Errors
+    shape_errors: NDArray  # the ε of the peaks of `errors`
     changed: NDArray
     n_components: float  # of the shape error, that the data settle
 
+    @cached_property
+    def log_evidence(self) -> float:
+        return log_evidence(self.equations, self.covariance)
+
     def is_exact(self) -> bool:
         """Whether plain Lorentzians fit as well, but for what the further terms gain by chance."""
-        fit, levels = self.equations.fit, np.array([block.level for block in self.blocks])
+        fit, levels = self.equations.fit, np.array([noise.level for noise in self.covariance])
         bins = replace(fit.bins, envelope=Envelope.flat())
         plain = replace(fit, bins=bins, envelope=NONE, errors=0 * fit.errors)
         excess = (
-            climb(plain, covariance(plain, Noises(levels, 0 * levels)), 6).value
+            climb(plain, covariance_about(plain, Noises(levels, 0 * levels)), 6).value
             - self.equations.value
         )
         return excess < 4 * (self.n_components + len(fit.envelope))
 
 
-def first_lines(bins: Bins, beliefs: Beliefs) -> Fit:
-    empty = Fit.empty(bins, _PHASE_ERROR, _SHAPE_ERROR)
-    return phased(with_peaks(replace(empty, beliefs=beliefs)))
+def first_lines(bins: Bins, priors: PriorSummary) -> LineList:
+    empty = LineList.empty(bins, _PHASE_ERROR, _SHAPE_ERROR)
+    return phased(with_peaks(replace(empty, priors=priors)))
 
 
 def search(
-    fit: Fit,
-    restart: Callable[[float], Fit] | None,
+    fit: LineList,
+    restart: Callable[[float], LineList] | None,
     max_lines: int,
     rng: np.random.Generator,
-    goes_on: Callable[[Fit], bool],
+    next_rng: Callable[[LineList], np.random.Generator | None],
 ) -> Found:
-    """Rounds of climbing, learning, dropping and adding, for as long as `goes_on` allows.
+    """Rounds of climbing, learning, dropping and adding, until the lines settle.
 
-    `restart` gives the first lines for another typical width.
+    `restart` gives the first lines for another typical width. Once that is settled, `next_rng`
+    gives each round's random numbers in place of `rng`. It stops the search by giving None.
     """
-    noises, dropped, shunned, n_components = Noises.usual(len(fit.bins.segments)), NONE, NONE, 0.0
-    beliefs, fit = fit.beliefs, fit.take(np.argsort(-fit.strengths)[:max_lines])
-    fit = fit.believing(envelope_sd=min(_STIFF, beliefs.envelope_sd))
+    noises, dropped, rejected, n_components = Noises.usual(len(fit.bins.segments)), NONE, NONE, 0.0
+    priors, fit = fit.priors, fit.take(np.argsort(-fit.strengths)[:max_lines])
+    fit = fit.with_priors(envelope_sd=min(_STIFF, priors.envelope_sd))
     fit = replace(fit, errors=fit.errors + LARGEST_ERROR / 2)
     # A broad line makes no first peak. Were it still missing, the others would move to make it up.
-    blocks = covariance(fit, noises)
-    fit = births(climb(fit, blocks, 0).fit, blocks, NONE, max_lines - len(fit), rng)
-    fit = phased(climb(fit, blocks, 5).fit)
+    covariance = covariance_about(fit, noises)
+    fit = with_spikes(climb(fit, covariance, 0).fit, covariance)
+    fit = births(fit, covariance, NONE, max_lines - len(fit), rng)
+    fit = phased(climb(fit, covariance, 5).fit)
     fit = replace(fit, errors=np.where(fit.is_solvent, _SOLVENT_ERROR, fit.shape_error))
     guessed = fit.bins.width
     for number in range(_MOST_ROUNDS):
         if number == _EARLY_ROUNDS - 1 and len(fit):
             bins = fit.bins.for_width(typical(-fit.poles.real, fit.strengths))
-            fit = replace(fit, bins=bins, envelope=0 * fit.envelope, beliefs=beliefs)
-        blocks = covariance(fit, noises)
+            fit = replace(fit, bins=bins, envelope=0 * fit.envelope, priors=priors)
+        covariance = covariance_about(fit, noises)
         if abs(number - _EARLY_ROUNDS) == 1:
-            fit = _rephased(fit, blocks)
-        equations = climb(fit, blocks, 3)
-        residual = Columns.of(equations.fit, blocks).residual
-        noises = learn_noises(equations.fit, blocks, residual, number >= _EARLY_ROUNDS)
+            fit = _rephased(fit, covariance)
+        equations = climb(fit, covariance, 3)
+        residual = residual_of(equations.fit)
+        noises = learn_noises(equations.fit, covariance, residual, number >= _EARLY_ROUNDS)
         if number >= _EARLY_ROUNDS:
-            learnt, n_components = learn_errors(equations.fit, blocks, residual)
+            learnt, n_components = learn_errors(equations.fit, covariance, residual)
             equations = replace(equations, fit=learnt)
         fit, gone = pruned(equations)
         if len(gone):
-            fit, more = pruned(climb(fit, blocks, 1))
-            fit, gone = climb(fit, blocks, 0).fit, np.append(gone, more)
+            fit, more = pruned(equations := climb(fit, covariance, 1, equations))
+            fit, gone = climb(fit, covariance, 0, equations).fit, np.append(gone, more)
+        if not number:
+            fit = with_spoilt_start(fit, covariance)
+        fit = with_spikes(fit, covariance)
         if number in _IN_PHASE_ROUNDS and fit.is_free.any():
-            fit = climb(_in_phase(fit), blocks, 1).fit
+            fit = climb(_in_phase(fit), covariance, 1).fit
         if number == _EARLY_ROUNDS and restart and len(fit):
             width = typical(fit.widths, fit.strengths)
             if not _WIDTH_RATIOS[0] < width / guessed < _WIDTH_RATIOS[1]:
-                return search(restart(width), None, max_lines, rng, goes_on)
+                return search(restart(width), None, max_lines, rng, next_rng)
         if number > _EARLY_ROUNDS:  # a line that is dropped twice would be born for ever
-            shunned = np.append(
-                shunned, gone[(fit.bins.overlaps(gone, dropped) > _SAME).any(axis=1)]
+            rejected = np.append(
+                rejected, gone[(fit.bins.overlaps(gone, dropped) > _SAME).any(axis=1)]
             )
             dropped = np.append(dropped, gone)
-        before, fit = len(fit), births(fit, blocks, shunned, max_lines - len(fit), rng)
+        before, fit = (
+            len(fit),
+            births(fit, covariance, rejected, max_lines - len(fit), rng, number >= _EARLY_ROUNDS),
+        )
         changed = np.append(gone, fit.poles[before:])
         if len(fit) > before:
-            fit = climb(fit, blocks, 2).fit
+            fit = climb(fit, covariance, 2).fit
         if number + 1 >= _FEWEST_ROUNDS and len(changed) <= 1 + _SETTLED * len(fit):
             changed = NONE
             break
-        if not goes_on(fit):
+        if (later := next_rng(fit)) is None:
             break
-    fit = replace(fit, beliefs=beliefs)
+        rng = later if number >= _EARLY_ROUNDS else rng
+    fit = replace(fit, priors=priors)
     fit = fit.take(np.argsort(fit.poles.imag))
-    equations = climb(fit, blocks := covariance(first := fit, noises), 4)
-    return Found(_polished(equations, blocks), blocks, first, changed, n_components)
+    covariance = covariance_of(fit.bins, errors := errors_about(fit, noises))
+    equations = _polished(climb(fit, covariance, 4), covariance)
+    return Found(equations, covariance, errors, fit.errors, changed, n_components)
 
 
-def _polished(equations: Equations, blocks: list[Block]) -> Equations:
+def _polished(equations: Equations, covariance: Covariance) -> Equations:
     """With no line left to drop. Lines may be freed for a while only, or this might not end."""
     for number in count():
         fit, gone = pruned(equations)
@@ -140,19 +159,20 @@ def _polished(equations: Equations, blocks: list[Block]) -> Equations:
         is_free = fit.is_free & (was_free | (number < _FREEING_ROUNDS))
         if not len(gone) and (is_free == was_free).all():
             break
-        equations = climb(replace(fit, is_free=is_free), blocks, 2)
+        equations = climb(replace(fit, is_free=is_free), covariance, 2, equations)
     return equations
 
 
-def _in_phase(fit: Fit) -> Fit:
+def _in_phase(fit: LineList) -> LineList:
     """Two lines with opposite errors of phase can pass for several ordinary ones."""
     is_turned = np.abs(fit.phased.real) < _HARDLY_IN_PHASE * np.abs(fit.phased)
     return replace(fit, is_free=fit.is_free & (fit.is_solvent | is_turned))
 
 
-def _rephased(fit: Fit, blocks: list[Block]) -> Fit:
+def _rephased(fit: LineList, covariance: Covariance) -> LineList:
     """The first peaks' phasing may be a solvent's, and each line then shifts to make up for it."""
-    loose = climb(replace(fit, phase_error=_ANY_PHASE), blocks, 2).fit
+    loose = climb(replace(fit, phase_error=_ANY_PHASE), covariance, 2).fit
     old, new = replace(loose, phase=fit.phase, delay=fit.delay), phased(loose)
     is_better = len(fit) and agreement(new) > agreement(old) + _BETTER_PHASING
+    is_better = is_better or (len(fit) and calls_for_long_delay(new, old))
     return replace(new, phase_error=fit.phase_error) if is_better else fit

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import gammaln
 
-from nmrmodels.spectrum.equations import Equations, amplitude_sizes, phase_links
-from nmrmodels.spectrum.fit import FREE_PHASE_PROBABILITY, LOG_RANGE, Fit
+from nmrmodels.core.segments.covariance import Covariance
+from nmrmodels.survey.equations import Equations, amplitude_sizes, phase_links
+from nmrmodels.survey.lines import FREE_PHASE_PROBABILITY, LOG_RANGE, LineList
 
 LEAST_ODDS = 0.1  # a less probable line is dropped from the model
-_WIDTH_NORM = 2.04  # the integral of the width's unscaled prior
+WIDTH_NORM = 2.04  # the integral of the width's unscaled prior
 RATE = np.exp(-1)  # of each further line, as in the default P(m) ∝ exp(−m)
 # The correlation and overlap of lines that may stand in for each other.
 _LINKED, _BESIDE = 0.3, 0.15
@@ -19,7 +21,7 @@ _OUTLIER = 6.0  # the most χ² that one line adds to the estimate of the phase 
 _PHASE_ERRORS = (0.005, 0.1)  # radians, from the best receivers to a solvent suppression's roll
 
 
-def log_priors(fit: Fit) -> NDArray:
+def log_priors(fit: LineList) -> NDArray:
     """Of each line's four parameters, times the number of lines that the prior expects."""
     size, bins = np.abs(fit.amplitudes) + 1e-300, fit.bins
     has_host = fit.host_signs(fit.poles, fit.strengths) != 0
@@ -28,12 +30,12 @@ def log_priors(fit: Fit) -> NDArray:
     quadrature = np.where(
         fit.is_free, np.log(FREE_PHASE_PROBABILITY / (2 * np.pi * size)), ordinary
     )
-    place = np.log(RATE * len(fit) * fit.widths * bins.dwell / (2 * np.pi * _WIDTH_NORM))
+    place = np.log(RATE * len(fit) * fit.widths * bins.dwell / (2 * np.pi * WIDTH_NORM))
     place += np.log(fit.crowding(fit.poles))
     return quadrature + place - np.log(LOG_RANGE * size) - fit.width_prior()[1] / 2
 
 
-def to_nothing(fit: Fit) -> NDArray:
+def to_nothing(fit: LineList) -> NDArray:
     """Over (line, 4), the step that makes each line vanish."""
     return np.column_stack([-fit.phased.real, -fit.phased.imag, np.zeros((len(fit), 2))])
 
@@ -50,7 +52,25 @@ def log_odds(equations: Equations) -> NDArray:
     return log_priors(fit) - log_density(to_nothing(fit), equations.covariance(equations.of_lines))
 
 
-def pruned(equations: Equations) -> tuple[Fit, NDArray]:
+def log_count_prior(count: int) -> float:
+    """What P(m) and the m! labellings add to the `log_priors` of m lines."""
+    return float(gammaln(count + 1) - count * np.log(max(count, 1)) + np.log1p(-RATE))
+
+
+def log_evidence(equations: Equations, covariance: Covariance) -> float:
+    """Laplace's, of the bins in units of σ, summed over the doubtful lines' existence."""
+    fit = equations.fit
+    lines = log_priors(fit) + fit.width_prior()[1] / 2 + np.logaddexp(0, -log_odds(equations))
+    sds = np.append(np.full(len(fit.envelope), fit.priors.envelope_sd), fit.bins.transient_sds)
+    shared = -np.log(2 * np.pi * sds**2).sum() - np.log((2 * np.pi) ** 1.5 * fit.priors.delay_sd)
+    volume = np.log(np.sqrt(2 * np.pi) * np.diag(equations.root)).sum()
+    normaliser = len(fit.bins.time) * np.log(2 * np.pi)
+    normaliser += sum(noise.whiten.log_determinant() for noise in covariance)
+    log_prior = lines.sum() + log_count_prior(len(fit)) + shared
+    return float(log_prior + volume - normaliser - equations.value / 2)
+
+
+def pruned(equations: Equations) -> tuple[LineList, NDArray]:
     """Without improbable and forbidden lines, one from each neighbourhood; and their poles."""
     fit = equations.fit
     hosts = fit.host_signs(fit.poles, fit.strengths)
@@ -68,7 +88,7 @@ def pruned(equations: Equations) -> tuple[Fit, NDArray]:
     return kept, fit.poles[is_dropped]
 
 
-def _rephased(equations: Equations, hosts: NDArray) -> Fit:
+def _rephased(equations: Equations, hosts: NDArray) -> LineList:
     """With each line's phase free or not as the data say, and MacKay's update of the others'."""
     fit, prior = equations.fit, (equations.fit.phase_error * equations.sizes) ** 2
     index = np.column_stack([equations.of_lines[:, 1], np.tile([-2, -1], (len(fit), 1))])

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.spectrum.bins import N_TRANSIENTS
-from nmrmodels.spectrum.covariance import Block
-from nmrmodels.spectrum.equations import Columns, DampedSteps, Equations, amplitude_sizes
-from nmrmodels.spectrum.fit import Fit
+from nmrmodels.core.segments.covariance import Covariance
+from nmrmodels.survey.equations import DampedSteps, Equations, amplitude_sizes
+from nmrmodels.survey.linearisation import Linearisation
+from nmrmodels.survey.lines import LineList
 
 _LONGEST_STEP = 0.7  # half-widths, over which a line's slope holds
 _SHORT_STEP = 0.1  # half-widths; a line that moves less is not why a step failed
@@ -21,14 +21,23 @@ _SETTLED = 0.02  # the fall in χ² for each line, below which a step is a tenth
 _SLOWEST, _FASTEST = 0.02, 0.5  # decays, over the record's length and over the dwell time
 
 
-def climb(fit: Fit, blocks: list[Block], steps: int) -> Equations:
-    """The equations at a better fit, whose amplitudes are the best for its poles."""
-    sizes, damping = amplitude_sizes(fit), np.zeros(len(fit))
+def climb(
+    fit: LineList, covariance: Covariance, steps: int, before: Equations | None = None
+) -> Equations:
+    """The equations at a better fit, whose amplitudes are the best for its poles.
 
-    def at(fit: Fit) -> Equations:
-        return Equations.of(fit, Columns.of(fit, blocks).products(), sizes).with_best_amplitudes()
+    Those from `before` some of its lines were dropped save the first evaluation.
+    """
+    sizes, damping, columns = (
+        amplitude_sizes(fit),
+        np.zeros(len(fit)),
+        Linearisation(fit, covariance),
+    )
 
-    here = at(fit)
+    def at(fit: LineList) -> Equations:
+        return Equations(fit, columns.products(fit), sizes).with_best_amplitudes(columns.error_in)
+
+    here = before.of_fewer(fit, sizes).with_best_amplitudes() if before else at(fit)
     index = here.of_lines[:, 2:]
     for _ in range(steps):
         stiffness = here.precision[index[:, 0], index[:, 0]]
@@ -53,15 +62,15 @@ def climb(fit: Fit, blocks: list[Block], steps: int) -> Equations:
     return here
 
 
-def _moved(fit: Fit, step: NDArray) -> Fit:
+def _moved(fit: LineList, step: NDArray) -> LineList:
     bins, m = fit.bins, len(fit)
     amplitudes, moves, envelope, first = np.split(
-        step[:-2].view(complex), [m, 2 * m, -N_TRANSIENTS]
+        step[:-2].view(complex), [m, 2 * m, -len(fit.transients)]
     )
     moves = moves / np.maximum(1, np.abs(moves) / _LONGEST_STEP)
     decays = fit.widths * np.exp(-moves.real) - 1 / bins.duration
     decays = np.clip(decays, _SLOWEST / bins.duration, _FASTEST / bins.dwell)
-    decays = np.clip(decays, fit.beliefs.slowest, fit.beliefs.fastest)
+    decays = np.clip(decays, fit.priors.slowest, fit.priors.fastest)
     omega = np.clip(fit.poles.imag + fit.widths * moves.imag, *bins.omega[[0, -1]])
     return replace(
         fit,

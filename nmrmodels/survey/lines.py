@@ -1,5 +1,6 @@
-"""One state of the model, and its priors. Amplitudes are in units of σ."""
+"""The lines of one state of the search, and their priors. Amplitudes are in units of σ."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nmrmodels.core.envelope import TYPICAL_COEFFICIENT
-from nmrmodels.spectrum.bins import N_TRANSIENTS, Bins
+from nmrmodels.core.segments.bins import Bins
 
-DELAY_SD = 3.0  # dwell times
+DELAY_SD, DELAY_FREEDOM = 3.0, 3.0  # of Student's t, in dwell times
 FREE_PHASE_PROBABILITY = 0.01  # of a line that overlaps no stronger ordinary one
 LOG_RANGE = np.log(1e6)  # amplitudes are log-uniform, over what a receiver can digitise
 _NARROW_SD, _BROAD_FREEDOM = 0.5, 2.0  # of log width: normal below the typical, Student's t above
 _MULTIPLET = 15.0  # typical half-widths, which is about one coupling
 HOSTING = 0.08  # the overlap, at 3.4 full widths, within which a line sits on a stronger one
 _UNSEEN_INVERTED = 0.1  # lines: the prior count of the rarer sign, to which the strong ones add
-_TOWERING, _MOST_SOLVENTS = 5.0, 5  # times as strong as the line that follows so many others
+_DOMINANT, _MOST_SOLVENTS = 5.0, 5  # times as strong as the line that follows so many others
 _CLEAR = 0.002  # the overlap of two like lines that are 22 full widths apart
 _CLUSTER_GAP = 10.0  # half-widths, beyond which two lines hardly affect each other
 _STRONG = 20.0  # the signal-to-noise ratio of a line whose sign is beyond doubt
@@ -25,13 +26,13 @@ _STRONG = 20.0  # the signal-to-noise ratio of a line whose sign is beyond doubt
 _BY_LINE = ("poles", "amplitudes", "is_free", "errors")
 
 
-def towering(strengths: NDArray) -> float:
+def dominant(strengths: NDArray) -> float:
     """The strength above which a line may be a solvent."""
     ranked = np.sort(strengths)[::-1]
-    return _TOWERING * ranked[min(_MOST_SOLVENTS, len(ranked) - 1) :][:1].sum()
+    return _DOMINANT * ranked[min(_MOST_SOLVENTS, len(ranked) - 1) :][:1].sum()
 
 
-class Beliefs(NamedTuple):
+class PriorSummary(NamedTuple):
     """What the search knows of declared priors. The delay is in dwell times."""
 
     delay_mean: float = 0.0
@@ -39,10 +40,11 @@ class Beliefs(NamedTuple):
     envelope_sd: float = TYPICAL_COEFFICIENT
     slowest: float = 0.0  # decay
     fastest: float = np.inf
+    is_delay_declared: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class LineList:
     """Lines amplitude·exp(pole·t)·envelope(t), each with a shape error ε of its own.
 
     An ordinary line has the phase ``phase + ω·delay``, or that plus π, to within `phase_error`
@@ -60,27 +62,38 @@ class Fit:
     delay: float
     phase_error: float
     shape_error: float  # the typical ε
-    beliefs: Beliefs = field(default_factory=Beliefs)
+    priors: PriorSummary = field(default_factory=PriorSummary)
 
     @classmethod
-    def empty(cls, bins: Bins, phase_error: float, shape_error: float) -> "Fit":
+    def empty(cls, bins: Bins, phase_error: float, shape_error: float) -> "LineList":
         none, terms = np.zeros(0, complex), np.zeros(bins.envelope.n_coefficients // 2, complex)
         lines = none, none, np.zeros(0, bool), none.real
-        return cls(
-            bins, *lines, terms, np.zeros(N_TRANSIENTS, complex), 0, 0, phase_error, shape_error
-        )
+        transients = np.zeros(len(bins.transient_sds), complex)
+        return cls(bins, *lines, terms, transients, 0, 0, phase_error, shape_error)
 
     def __len__(self) -> int:
         return len(self.poles)
 
-    def take(self, index: NDArray) -> "Fit":
+    def take(self, index: NDArray) -> "LineList":
         return replace(self, **{name: getattr(self, name)[index] for name in _BY_LINE})
 
-    def with_lines(self, poles: NDArray, amplitudes: NDArray, is_free: NDArray) -> "Fit":
+    def with_lines(self, poles: NDArray, amplitudes: NDArray, is_free: NDArray) -> "LineList":
         new = poles, amplitudes, is_free, np.full(len(poles), self.shape_error)
         pairs = zip(_BY_LINE, new, strict=True)
         joined: dict[str, Any] = {name: np.append(getattr(self, name), x) for name, x in pairs}
         return replace(self, **joined)
+
+    def with_bad_samples(self, samples: Iterable[int]) -> "LineList":
+        """Those that were bad before keep their errors."""
+        bins = replace(self.bins, bad_samples=tuple(sorted({int(x) for x in samples})))
+        usual, errors = np.split(self.transients, [self.n_usual_transients])
+        known = dict(zip(self.bins.bad_samples, errors, strict=True))
+        transients = np.append(usual, [known.get(x, 0) for x in bins.bad_samples])
+        return replace(self, bins=bins, transients=transients)
+
+    @property
+    def n_usual_transients(self) -> int:
+        return len(self.transients) - len(self.bins.bad_samples)
 
     @cached_property
     def widths(self) -> NDArray:
@@ -101,10 +114,10 @@ class Fit:
 
         They tower over the rest, of which enough stand clear of them to show the shared shape.
         """
-        is_towering = self.strengths > towering(self.strengths)
-        overlaps = self.bins.overlaps(self.poles, self.poles[is_towering])
+        is_dominant = self.strengths > dominant(self.strengths)
+        overlaps = self.bins.overlaps(self.poles, self.poles[is_dominant])
         is_clear = (self.strengths > _STRONG) & (overlaps < _CLEAR).all(axis=1)
-        return is_towering & (is_clear.sum() >= _MOST_SOLVENTS)
+        return is_dominant & (is_clear.sum() >= _MOST_SOLVENTS)
 
     @cached_property
     def clusters(self) -> NDArray:
@@ -116,8 +129,8 @@ class Fit:
     def envelope_weights(self) -> NDArray:
         return self.bins.envelope.weights(np.append(self.envelope.real, self.envelope.imag))
 
-    def believing(self, **changes: float) -> "Fit":
-        return replace(self, beliefs=self.beliefs._replace(**changes))
+    def with_priors(self, **changes: Any) -> "LineList":
+        return replace(self, priors=self.priors._replace(**changes))
 
     def turns(self, poles: NDArray) -> NDArray:
         return np.exp(1j * (self.phase + poles.imag * self.delay))

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from nmrmodels.core.envelope import MOST_TERMS, Envelope
 from nmrmodels.core.first_fit import widths
+from nmrmodels.core.observation import Observation
 from nmrmodels.fid import dwell_time
 
 N_NODES = 8  # interpolate a line beyond `_NEAR` to 1e-5 of its wing
@@ -25,7 +26,6 @@ _QUIET = 3.0  # σ: where the spectrum is smoother than this, any cut is as good
 # A receiver spoils the first samples, each less than the last, and its filter rings at the edge of
 # the sweep for some more. The sizes are shares of the signal. Some programs halve the first.
 _SPOILT, _RINGING_SAMPLES, _RINGING = (0.3, 0.01, 0.003), (3, 8, 20), 0.1
-N_TRANSIENTS = len(_SPOILT) + len(_RINGING_SAMPLES)
 
 
 def to_spectrum(samples: NDArray) -> NDArray:
@@ -63,23 +63,25 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """`values` are the samples over σ. `width` is a typical line's half-width in 1/s."""
+    """`values` are the samples over σ. `width` is a typical line's half-width in 1/s.
+
+    `cuts` are the bins at which segments start and end, and `bad_samples` may have any value.
+    """
 
     time: NDArray
     values: NDArray
     width: float
     envelope: Envelope
+    cuts: tuple[int, ...]
+    bad_samples: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, time: NDArray, values: NDArray, width: float) -> "Bins":
         """Without the end of the record, where the lines have died and bins would only cost."""
         size = max(int(_DECAYS_KEPT / (width * dwell_time(time))), _FEWEST_SAMPLES)
         size = min(fft.next_fast_len(min(size, len(time))), len(time))
-        return cls.whole(time[:size], values[:size], width)
-
-    @classmethod
-    def whole(cls, time: NDArray, values: NDArray, width: float) -> "Bins":
-        return cls(time, values, width, Envelope.flat()).for_width(width)
+        cuts = _cuts(to_spectrum(values[:size]))
+        return cls(time[:size], values[:size], width, Envelope.flat(), cuts).for_width(width)
 
     def for_width(self, width: float) -> "Bins":
         """The same bins and segments, with an envelope on another scale."""
@@ -109,33 +111,41 @@ class Bins:
         return to_spectrum(self.values)
 
     @cached_property
+    def tallest(self) -> float:
+        return float(np.abs(self.spectrum).max())
+
+    @cached_property
     def envelope_terms(self) -> NDArray:
         """Over (complex coefficient, the envelope's pole)."""
         return self.envelope.matrix[:, 1 : 1 + self.envelope.n_coefficients // 2].T
 
     @cached_property
-    def transients(self) -> NDArray:
-        """The spectrum of each."""
+    def envelope_samples(self) -> NDArray:
+        """Over (the envelope's pole, sample)."""
+        return Observation(self.time).sinusoids(self.envelope.poles)
+
+    @cached_property
+    def transient_samples(self) -> NDArray:
+        """The receiver's errors, over (error, sample). Those of the bad samples come last."""
         index = np.arange(len(self.time))
         ringing = [(-np.exp(-1 / length)) ** index for length in _RINGING_SAMPLES]
-        return to_spectrum(np.vstack([np.eye(len(_SPOILT), len(index)), ringing]))
+        single = np.array(self.bad_samples, int)[:, None] == index
+        return np.vstack([np.eye(len(_SPOILT), len(index)), ringing, single]) + 0j
+
+    @cached_property
+    def transients(self) -> NDArray:
+        """The spectrum of each."""
+        return to_spectrum(self.transient_samples)
 
     @cached_property
     def transient_sds(self) -> NDArray:
         size = np.abs(self.values[: max(_RINGING_SAMPLES)]).max()
-        return size * np.append(_SPOILT, np.full(len(_RINGING_SAMPLES), _RINGING))
+        usual = size * np.append(_SPOILT, np.full(len(_RINGING_SAMPLES), _RINGING))
+        return np.append(usual, np.full(len(self.bad_samples), np.abs(self.values).max()))
 
     @cached_property
     def segments(self) -> list[Segment]:
-        """Cut in the gaps between peaks, since shape error is not carried across a cut."""
         size, edge = len(self.time), int(_EDGE * len(self.time))
-        roughness = gaussian_filter1d(np.abs(np.diff(self.spectrum)), _LONGEST / 25)
-        cuts = [0]
-        for end in (edge, size - edge, size):
-            while end - cuts[-1] > _LONGEST:
-                low, high = cuts[-1] + _LONGEST // 2, min(cuts[-1] + _LONGEST, end - _LONGEST // 4)
-                cuts.append(high - int(np.argmin(np.maximum(roughness[high:low:-1], _QUIET))))
-            cuts.append(end)
         return [
             Segment(
                 slice(low, high),
@@ -143,7 +153,7 @@ class Bins:
                 self.rotors(self.omega[low:high]),
                 high <= edge or low >= size - edge,
             )
-            for low, high in pairwise(cuts)
+            for low, high in pairwise(self.cuts)
         ]
 
     @cached_property
@@ -176,3 +186,16 @@ class Bins:
         """The squared correlation of each line with each other."""
         a, b = self.widths(first)[:, None], self.widths(second)
         return 4 * a * b / ((a + b) ** 2 + (first.imag[:, None] - second.imag) ** 2)
+
+
+def _cuts(spectrum: NDArray) -> tuple[int, ...]:
+    """In the gaps between peaks, since shape error is not carried across a cut."""
+    size, edge = len(spectrum), int(_EDGE * len(spectrum))
+    roughness = gaussian_filter1d(np.abs(np.diff(spectrum)), _LONGEST / 25)
+    cuts = [0]
+    for end in (edge, size - edge, size):
+        while end - cuts[-1] > _LONGEST:
+            low, high = cuts[-1] + _LONGEST // 2, min(cuts[-1] + _LONGEST, end - _LONGEST // 4)
+            cuts.append(high - int(np.argmin(np.maximum(roughness[high:low:-1], _QUIET))))
+        cuts.append(end)
+    return tuple(cuts)

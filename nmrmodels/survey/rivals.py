@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from nmrmodels.spectrum.candidates import Candidates
-from nmrmodels.spectrum.equations import NONE, Equations
-from nmrmodels.spectrum.search import Found
+from nmrmodels.survey.equations import Equations
+from nmrmodels.survey.linearisation import NONE
+from nmrmodels.survey.search import Found
 
 _WORK, _MOST_SEARCHES = 128, 6  # lines, over all the searches
 _ONE_PEAK = 0.25  # the overlap of two lines that are 1.7 full widths apart
@@ -19,8 +19,8 @@ _MATERIAL = 0.05  # of the third largest area, since the first two may be solven
 _AGREED, _DISPUTED = 2.0, 3.0  # standard deviations of the difference in a peak's area
 
 
-def best_of_several(first: Found, again: Callable[[], Found | None]) -> tuple[Found, NDArray]:
-    """The search with the best evidence, and its poles whose areas the next two dispute.
+def best_of_several(first: Found, again: Callable[[], Found | None]) -> tuple[list[Found], NDArray]:
+    """The searches by their evidence, and the best one's poles whose areas the next two dispute.
 
     It ends once the best two agree. `again` must fit the same bins, or give None to stop.
     """
@@ -28,12 +28,12 @@ def best_of_several(first: Found, again: Callable[[], Found | None]) -> tuple[Fo
     while len(ranked) < min(_WORK // len(ranked[0].equations.fit), _MOST_SEARCHES):
         if (found := again()) is None or not len(found.equations.fit):
             break
-        ranked = sorted([*ranked, found], key=lambda x: Candidates(x).log_evidence, reverse=True)
+        ranked = sorted([*ranked, found], key=lambda x: x.log_evidence, reverse=True)
         if area_differences(ranked[0].equations, ranked[1].equations).max() < _AGREED:
-            return ranked[0], NONE
+            return ranked, NONE
     best, *rivals = (found.equations for found in ranked[:3])
     worst = np.max([np.zeros(len(best.fit)), *(area_differences(best, x) for x in rivals)], axis=0)
-    return ranked[0], best.fit.poles[worst > _DISPUTED]
+    return ranked, best.fit.poles[worst > _DISPUTED]
 
 
 def area_differences(ours: Equations, theirs: Equations) -> NDArray:

@@ -32,20 +32,17 @@ def lorentzians(poles: NDArray, rotors: NDArray, start: float, dwell: float, siz
 @kernel
 def enveloped(
     poles: NDArray,
-    amplitudes: NDArray,
     envelope_poles: NDArray,
     envelope_weights: NDArray,
     rotors: NDArray,
     start: float,
     dwell: float,
     size: int,
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Lines under an envelope, their slopes by the pole, and their sum for each envelope term."""
+) -> NDArray:
+    """Lines under an envelope, and then their slopes by the pole."""
     real, imag = rotors[0], rotors[1]
     n_bins = len(real)
-    values = np.empty((len(poles), n_bins), np.complex128)
-    slopes, sums = np.empty_like(values), np.empty((len(envelope_poles), n_bins), np.complex128)
-    sums_real, sums_imag = np.zeros(sums.shape), np.zeros(sums.shape)
+    rows = np.empty((2 * len(poles), n_bins), np.complex128)
     steps, starts = np.exp(envelope_poles * dwell), np.exp(envelope_poles * start) / np.sqrt(size)
     ends = np.exp(envelope_poles * (dwell * size))
     for line, pole in enumerate(poles):
@@ -55,10 +52,9 @@ def enveloped(
         for term, weight in enumerate(envelope_weights):
             z, head, tail = step * steps[term], first * starts[term], end * ends[term]
             top = head * (1 - tail)
-            # With u = 1/(1 − z·rotor): the value is a·u, the slope (b + c·u)·u, and the sum s·u.
-            a, c, s = weight * top, weight * top * dwell, amplitudes[line] * top
+            # With u = 1/(1 − z·rotor), the value is a·u and the slope (b + c·u)·u.
+            a, c = weight * top, weight * top * dwell
             b = weight * (top * (start - dwell) - head * tail * size * dwell)
-            sum_real, sum_imag = sums_real[term], sums_imag[term]
             for k in range(n_bins):
                 x = 1 - (z.real * real[k] - z.imag * imag[k])
                 y = z.real * imag[k] + z.imag * real[k]
@@ -70,12 +66,7 @@ def enveloped(
                 inner_imag = b.imag + c.real * y + c.imag * x
                 slope_real[k] += inner_real * x - inner_imag * y
                 slope_imag[k] += inner_real * y + inner_imag * x
-                sum_real[k] += s.real * x - s.imag * y
-                sum_imag[k] += s.real * y + s.imag * x
         for k in range(n_bins):
-            values[line, k] = complex(value_real[k], value_imag[k])
-            slopes[line, k] = complex(slope_real[k], slope_imag[k])
-    for term in range(len(sums)):
-        for k in range(n_bins):
-            sums[term, k] = complex(sums_real[term, k], sums_imag[term, k])
-    return values, slopes, sums
+            rows[line, k] = complex(value_real[k], value_imag[k])
+            rows[len(poles) + line, k] = complex(slope_real[k], slope_imag[k])
+    return rows

@@ -1,1 +1,0 @@
-"""A whole spectrum of hundreds of lines, fitted in its Fourier bins at a cost that follows them."""

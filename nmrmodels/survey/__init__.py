@@ -1,0 +1,1 @@
+"""What the data show before any model: noise, bad samples, lineshape, and where lines may be."""
