@@ -2,8 +2,9 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 EXAMPLE := nm.simulate([-210, 47.7, 55.7], [15, 10, 30], [10, 20, 15], random_seed=0)
+FAINT := nm.simulate([-200, 30, 250], 12, [40, 0.8, 60], random_seed=0)
 
-.PHONY: demo test kernels lint install
+.PHONY: demo test quick kernels lint install
 
 demo: $(INSTALLED)
 	$(BIN)/python -c "import nmrmodels as nm; nm.write_example('demo/sample')"
@@ -13,9 +14,13 @@ demo: $(INSTALLED)
 test: kernels
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -rs
 
-# One fit fills Numba's cache, or every test process would compile the same kernels.
+quick: kernels
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+# One fit of each kind fills Numba's cache, or every test process would compile the same kernels.
 kernels: $(INSTALLED)
-	$(BIN)/python -c "import nmrmodels as nm; nm.find_resonances($(EXAMPLE), progressbar=False)"
+	$(BIN)/python -c "import nmrmodels as nm; nm.find_resonances($(EXAMPLE), progressbar=False)" & \
+	$(BIN)/python -c "import nmrmodels as nm; nm.find_resonances($(FAINT), method='whole', progressbar=False)" && wait $$!
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check

@@ -31,7 +31,7 @@ OPTIONS = {
 }
 # A model's place here seeds its data sets, so new ones go last.
 MODELS = ("lines", "correlated", "ratio", "solvent", "count", *list(OPTIONS)[1:], "beside_solvent")
-MODELS += ("known_shape_error",)
+MODELS += ("known_shape_error", "whole")
 SEARCHES = {
     "count": {},
     "beside_solvent": {"solvent": prior_draws.SOLVENT_WINDOW, "max_order": prior_draws.MAX_ORDER},
@@ -57,7 +57,26 @@ def true_shape_error(measurement, truth):
     return shape if len(shape.sizes) else None
 
 
+def whole_spectrum(fid, truth, **settings):
+    """The posterior of the surveyed lines that are nearest to the true ones."""
+
+    def hierarchy(name, dims):
+        typical = pm.Normal("typical", *prior_draws.TYPICAL)
+        return pm.LogNormal(name, typical, prior_draws.DECAY_SPREAD, dims=dims)
+
+    priors = {"decay": hierarchy, "delay": 0}
+    with nm.spectrum_model(fid, priors=priors, random_seed=settings["random_seed"]) as model:
+        pm.Potential("tilt", model["typical"] / prior_draws.TYPICAL[1])
+    posterior = nm.sample(model, **settings)["posterior"].to_dataset()
+    gaps = np.abs(
+        posterior["frequency"].mean(["chain", "draw"]).values - truth["frequency"][:, None]
+    )
+    return {"posterior": posterior.isel(line=gaps.argmin(axis=1))}
+
+
 def fit(model, fid, truth, integrate_sigma, **settings):
+    if model == "whole":
+        return whole_spectrum(fid, truth, **settings)
     priors = {
         name: pm.LogNormal.dist(np.log(median), sd)
         for name, (median, sd) in PRIORS.get(model, prior_draws.LINE_PRIORS).items()

@@ -13,25 +13,30 @@ from threadpoolctl import threadpool_limits
 import nmrmodels as nm
 from benchmarks import package, records, signals, speed
 from nmrmodels.core import parameters as slot
-from nmrmodels.core.triangles import gram
+from nmrmodels.core.segments.lorentzians import enveloped
+from nmrmodels.core.triangles import gram, scaled_factor
 from nmrmodels.inference.density.target import Target
-from nmrmodels.spectrum.equations import scaled_factor
-from nmrmodels.spectrum.lorentzians import enveloped
 
 # A sample of the stack belongs to the first stage that has a function in it.
 STAGES = {
     "reversible-jump kernels": ["Chain.advance"],
-    "Hamiltonian Monte Carlo": ["Sampler._moved"],
-    "building and reading the model": ["lines_model", "model_of", "Target.of"],
+    "Hamiltonian Monte Carlo": ["Sampler._sweep"],
+    "building and reading the model": [
+        "lines_model",
+        "model_of",
+        "Target.of",
+        "_mode_of",
+        "blocks_of",
+    ],
     "search for few lines": ["Search.best", "Search.neighbours", "Search.improve"],
     "proposals, convergence and evidence": ["jump_between_counts"],
     "factorising": ["scaled_factor", "DampedSteps.raise_to", "Equations.root", "_solve_factored"],
-    "products of columns": ["Columns.products"],
-    "evaluating and whitening lines": ["Columns.of"],
-    "covariances of segments": ["covariance"],
+    "products of columns": ["shared_gram"],
+    "evaluating and whitening lines": ["Linearisation.products", "SegmentSolver.expansion"],
+    "covariances of segments": ["covariance_of"],
     "looking for new lines": ["births"],
-    "the rest of the search": ["Spectrum.settle"],
-    "the result": ["as_counted_result", "as_result"],
+    "the rest of the search": ["Spectrum.surveyed"],
+    "the result": ["as_counted_result", "as_result", "describe_surveyed"],
 }
 
 
@@ -79,7 +84,6 @@ def inner_loops():
     poles, terms = 1j * np.linspace(0, 1000, 60) - 3, -np.linspace(0, 5, 13) + 0j
     lines = (
         poles,
-        poles,
         terms,
         terms,
         np.array([np.cos(angles), -np.sin(angles)]),
@@ -97,7 +101,7 @@ def inner_loops():
         "equations of 11 lines": likelihood_rate(few, 11, slot.BETA, equations(11)),
         "equations of 50 lines": likelihood_rate(fifty, 50, slot.BETA, equations(50)),
         "lines in bins": rate(
-            45 * len(poles) * len(terms) * len(angles), lambda: enveloped(*lines)
+            37 * len(poles) * len(terms) * len(angles), lambda: enveloped(*lines)
         ),
         "products of columns": rate(4 * rows.size * rows.shape[1], lambda: gram(rows)),
         "factorising": rate(len(square) ** 3 / 3, lambda: scaled_factor(precision)),

@@ -27,12 +27,24 @@ COUNT_PRIORS = LINE_PRIORS | {"beta": (0.12, 0.5)}
 SOLVENT_PRIORS = LINE_PRIORS | {"solvent_decay": (15.0, 0.3), "solvent_beta": (0.002, 0.5)}
 STRONG_PRIORS = LINE_PRIORS | {"beta": (0.003, 0.5)}  # shapes matter only in strong lines
 BESIDE_PRIORS = SOLVENT_PRIORS | {"beta": COUNT_PRIORS["beta"]}
+TYPICAL, DECAY_SPREAD = (2.0, 0.3), 0.2  # a whole spectrum's mean log decay, and its lines' sd
 SHAPES = Envelope.for_width(LINE_PRIORS["decay"][0], TIME[-1], FEWEST_TERMS)
 
 
 def lines(rng):
     truth, clean = _common_phase(rng, LINE_PRIORS, _uniform_in(rng, WINDOWS))
     return clean + _noise(rng, truth["sigma"]), truth
+
+
+def whole(rng):
+    """Six strong lines whose decays have a hierarchy. A Potential tilts its mean by one sd."""
+    time, typical = DWELL * np.arange(1024), rng.normal(TYPICAL[0] + TYPICAL[1], TYPICAL[1])
+    truth = {"typical": typical, "decay": rng.lognormal(typical, DECAY_SPREAD, 6)}
+    truth["frequency"] = np.linspace(-350, 350, 6) + rng.uniform(-40, 40, 6)
+    truth |= {"amplitude": 10 ** rng.uniform(0.3, 1.3, 6), "sigma": 1.0}
+    clean = basis(time, truth["frequency"], truth["decay"]) @ truth["amplitude"]
+    noise = rng.standard_normal((len(time), 2)) @ [1, 1j]
+    return clean * np.exp(2j * np.pi * rng.random()) + noise, truth
 
 
 def correlated(rng):
