@@ -25,9 +25,18 @@ def first(result, name):
     return result["posterior"][name].values.reshape(result["posterior/sigma"].size, -1)[:, 0]
 
 
-def test_arviz_and_the_predictive_groups(fitted):
-    _, model, result, _ = fitted
+def test_arviz_summarises_the_posterior(fitted, request):
+    kind, _, result, name = fitted
+    assert len(az.summary(result, var_names=["sigma", name])) > 1
+    assert np.isfinite(az.summary(result, fmt="xarray")["sigma"].sel(summary="mean"))
+    if kind == "series":
+        reason = "xarray cannot stack the released coordinate x beside variables without it"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=ValueError, strict=True))
     assert np.isfinite(az.summary(result)["mean"].astype(float)["sigma"])
+
+
+def test_loo_and_the_predictive_groups(fitted):
+    _, model, result, _ = fitted
     result = nm.compute_log_likelihood(result.copy())
     assert np.isfinite(az.loo(result).elpd)
     assert list(az.compare({"a": result, "b": result})["elpd_diff"]) == [0, 0]
@@ -51,15 +60,14 @@ def test_a_potential_and_an_intervention_count(fitted):
     assert name not in fixed["log_prior"]
     if name in fixed["posterior"]:
         np.testing.assert_allclose(first(fixed, name), value.ravel()[0])
-    assert fixed["posterior/sigma"].mean() == pytest.approx(
-        result["posterior/sigma"].mean(), rel=0.1
-    )
+    assert 0.9 < fixed["posterior/sigma"].mean() / result["posterior/sigma"].mean() < 1.1
 
 
 def test_nuts_runs_from_a_warm_start(fitted):
     _, model, result, name = fitted
     started = nm.warm_start(model, random_seed=0)
     settings = {"chains": 1, "random_seed": 0, "quiet": True, "compute_convergence_checks": False}
+    settings["compile_kwargs"] = {"mode": "FAST_COMPILE"}  # Numba would take a minute for each
     idata = pm.sample(10, tune=10, model=started, nuts={"max_treedepth": 3}, **settings)
     drawn, expected = first(nm.recover(idata, model, random_seed=0), name), first(result, name)
     assert np.ptp(drawn) and abs(drawn.mean() - expected.mean()) < 5 * expected.std()

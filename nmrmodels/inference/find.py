@@ -215,11 +215,13 @@ def _find_whole(
     spectrum = spectrum_of(fid, priors, options.get("noise"))
     if may_decline and not is_worth_surveying(spectrum):
         return None
-    if not len(spectrum.peaks):
-        raise ValueError('no peak stands out of the noise; method="exact" looks for faint lines')
     survey = spectrum.surveyed(max_lines, chains.deadline, chains.rng, chains.report)
     if may_decline and "shape" not in priors and suits_exact_lines(survey):
         return None
+    if not len(survey.lines):
+        if may_decline:
+            return None
+        raise ValueError('no peak stands out of the noise; method="exact" looks for faint lines')
     if not quick:
         survey = survey.challenged(chains.deadline, chains.rng, chains.report)
     finish = approximate_whole if quick or survey.timed_out else sample_whole

@@ -91,6 +91,9 @@ def warm_start(model: pm.Model | None = None, *, random_seed: Seed = None) -> pm
         transforms[rv] = Chain([*steps, Standardised(centre, np.where(scale > 0, scale, 1))])
     started = change_value_transforms(without_initial_values(model), transforms)
     for rv in started.free_RVs:
+        if started.rvs_to_transforms[rv] is not None:
+            # PyMC leaves a piece of the old transform's name, if that has an underscore.
+            started.rvs_to_values[rv].name = f"{rv.name}_{Chain.name}__"
         started.set_initval(rv, values[rv.name][0])
     return started
 

@@ -72,7 +72,7 @@ def templates_of(result: xr.DataTree, region: Window | None) -> Templates:
     owner = owners(lines["frequency"].values)
     owner[lines["linewidth"].values > _UNLIKE * widths[owner]] = -1
     cluster = result["posterior"].coords.get("line_cluster", result["posterior"]["line"])
-    cluster = cluster.sel(line=lines.index.values).values
+    cluster = cluster.values[lines.index]
     misshapen = np.fft.fft(predict(result, "shape_error").values)
     by_bin = owners(np.fft.fftfreq(fid.size, dwell_time(fid["time"].values)))
 

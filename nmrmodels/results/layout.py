@@ -59,7 +59,7 @@ def new_result(
         versions=_versions(),
         random_seed=seed,
         settings=json.dumps(settings, default=float),
-        method="whole" if settings["method"] == WHOLE_SPECTRUM else "exact",
+        method="whole" if settings.get("method") == WHOLE_SPECTRUM else "exact",
         warnings="[]",
         notes="[]",
     )

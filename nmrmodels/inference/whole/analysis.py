@@ -153,6 +153,7 @@ def _kept(walks: State, chains: Chains) -> State:
 
 
 def _effective_draws(joint: Joint, walks: State) -> float:
+    """The fewest of any area, or of a variable behind the declared lines."""
     lines, mean = joint.survey.lines, joint.amplitudes(walks.points).mean(axis=(0, 1))
     values = joint.amplitudes(walks.points)[..., : joint.n_lines] * walks.exists
     directions = np.append(
@@ -161,7 +162,9 @@ def _effective_draws(joint: Joint, walks: State) -> float:
     clusters = np.append(
         np.arange(joint.n_declared), joint.n_declared + lines.clusters[: len(lines)]
     )
-    return mixing(measured_areas((values / directions).real, clusters)[0])[1]
+    areas = measured_areas((values / directions).real, clusters)[0]
+    declared = np.flatnonzero(joint.moves_lines[:, : joint.n_declared].sum(axis=1))
+    return mixing(np.concatenate([areas, np.moveaxis(walks.points[..., declared], 2, 0)]))[1]
 
 
 def _expansion_error(near: Near, points: NDArray, exists: NDArray) -> float:

@@ -19,8 +19,10 @@ _TOUCHING = 0.1  # the overlap of two lines that are three full widths apart
 
 def is_worth_surveying(spectrum: Spectrum) -> bool:
     peaks = spectrum.peaks
-    if not 0 < peaks.strengths.max(initial=0) < _NOISELESS:
+    if peaks.strengths.max(initial=0) > _NOISELESS:
         return False
+    if not len(peaks):  # the search can still find a crowd of faint lines
+        return _is_proton(spectrum)
     is_long = spectrum.fid.size >= _LONG
     return is_long or bool(peaks.bins.bad_samples) or _is_proton(spectrum) or _marks(spectrum) > 1
 
@@ -46,7 +48,8 @@ def suits_exact_lines(survey: Survey) -> bool:
 def _marks(spectrum: Spectrum) -> int:
     """How many it is of ¹H, strong and crowded."""
     peaks = spectrum.peaks
-    return sum([_is_proton(spectrum), peaks.strengths.max() > _STRONG, len(peaks) >= _MANY])
+    is_strong = peaks.strengths.max(initial=0) > _STRONG
+    return sum([_is_proton(spectrum), is_strong, len(peaks) >= _MANY])
 
 
 def _is_proton(spectrum: Spectrum) -> bool:

@@ -77,7 +77,8 @@ def _add_surveyed_lines(
     along = phased * np.exp(-1j * np.angle(phased @ (peaks[:, None] == peaks)))
     flat(posterior.dataset["amplitude"])[:, n_declared + free] = along.real
     clusters = np.append(np.arange(n_declared), n_declared + lines.clusters[: len(lines)])
-    posterior.dataset.coords["line_cluster"] = "line", clusters
+    # az.summary fails on a second coordinate along a variable's dimension.
+    posterior.dataset.coords["line_cluster"] = "clustered_line", clusters
 
 
 def order_group(posterior: xr.Dataset, log_evidence: float) -> xr.Dataset:
