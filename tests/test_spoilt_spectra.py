@@ -8,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import nmrmodels as nm
+from nmrmodels.survey.samples import gross_spikes
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="../shared/data is absent")
@@ -56,6 +57,13 @@ def test_a_spike_is_named_and_changes_nothing(sample, size):
     fid[sample] += size
     assert_is_base(result := nm.find_resonances(fid, **QUICK))
     assert f"Sample {sample} is spoilt" in result.attrs["notes"]
+
+
+@pytest.mark.parametrize("channels", [[1, 1j], [1, 0]])
+def test_noise_has_no_gross_spikes(channels):
+    for noise in np.random.default_rng(0).standard_normal((20, 30_000, 2)) @ channels:
+        noise[777] = 15
+        assert list(gross_spikes(noise)) == [777]
 
 
 def test_clipped_samples_are_left_out_with_a_warning():

@@ -16,7 +16,10 @@ MOST_BAD = 256  # each is a column in every segment
 
 _SIGNIFICANT = 40.0  # a χ² that one sample of noise in 5e8 reaches
 _NEIGHBOURS = 21  # whose median a burst of up to ten samples leaves alone
-_STANDS_OUT = 30.0  # times the neighbours' median power, which is as rare in noise
+_STANDS_OUT = 30.0  # times the neighbours' median power
+# So few neighbours are often low by chance. No noise, even in one channel alone, reaches 15 times
+# the highest decile of some 200 samples' power.
+_REACH, _ABOVE_DECILE = 100, 15.0
 _MOST_GROSS = 8  # more are the echoes of evenly spaced lines
 _FEWEST_CLIPPED = 3  # samples at the very same extreme
 _CLIPPED_SIZE = 30.0  # σ: below it, a digitiser's few levels repeat by chance
@@ -30,6 +33,8 @@ def gross_spikes(values: NDArray) -> NDArray:
     around = median_filter(power, _NEIGHBOURS, mode="mirror")
     found = np.flatnonzero((power > _STANDS_OUT * around) & (around > 0))
     found = found[found > _NEIGHBOURS // 2]
+    deciles = [np.quantile(power[max(x - _REACH, 0) : x + _REACH], 0.9) for x in found]
+    found = found[power[found] > _ABOVE_DECILE * np.array(deciles)]
     return found if len(found) <= _MOST_GROSS else found[:0]
 
 
