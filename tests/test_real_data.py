@@ -99,7 +99,8 @@ def test_the_gaba_triplet_is_three_lines_with_their_satellites():
 @pytest.mark.parametrize("lineshape", ["lorentzian", "shared"])
 def test_each_carbon_of_ethyl_crotonate_is_reported_once(lineshape):
     fid, allow = read("jcamp-ethylcrotonate-13c"), ("not white", *SHORT_CHAINS)
-    table = nm.summary(find(fid, lineshape=lineshape, draws=20, chains=2, allow=allow))
+    options = {"method": "exact", "lineshape": lineshape, "draws": 20, "chains": 2}
+    table = nm.summary(find(fid, allow=allow, **options))
     shifts = [166.566, 144.420, 122.753, 60.064, 17.909, 14.229, 77.335, 77.079, 76.822]
     matches = [table["amplitude"][abs(table["ppm"] - ppm) < 0.02] for ppm in shifts]
     assert [len(match) for match in matches] == [1] * 9

@@ -45,8 +45,9 @@ class FitWarning(UserWarning):
     --------
     >>> import nmrmodels as nm
     >>> import warnings
+    >>> model = nm.lines_model(nm.simulate(50, 10, 10, random_seed=0), 1)
     >>> with warnings.catch_warnings(action="error", category=nm.FitWarning):  # stop at any doubt
-    ...     result = nm.laplace(nm.lines_model(nm.simulate(50, 10, 10, random_seed=0), 1))
+    ...     result = nm.laplace(model, random_seed=0)
     """
 
 
