@@ -28,7 +28,7 @@ def first(result, name):
 def test_arviz_summarises_the_posterior(fitted, request):
     kind, _, result, name = fitted
     assert len(az.summary(result, var_names=["sigma", name])) > 1
-    assert np.isfinite(az.summary(result, fmt="xarray")["sigma"].sel(summary="mean"))
+    assert np.isfinite(az.summary(result, fmt="xarray", round_to="none")["sigma"][0])
     if kind == "series":
         reason = "xarray cannot stack the released coordinate x beside variables without it"
         request.applymarker(pytest.mark.xfail(reason=reason, raises=ValueError, strict=True))

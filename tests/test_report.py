@@ -64,7 +64,7 @@ def test_a_saved_result_shows_its_warnings_first_and_all_its_lines(saved, path):
     for pair in table[["frequency", "frequency_sd"]].values:
         assert with_error(*pair) in page
     assert ("most probable number of lines" in page) == ("solvent" not in saved.name)
-    assert ("The priors are unknown" in page) == ("priors" not in result.attrs)
+    assert ("The priors are unknown" in page) == (result.attrs["format_version"] < 3)
 
 
 def test_the_curves_are_the_spectrum(named, path):

@@ -66,6 +66,14 @@ def test_noise_has_no_gross_spikes(channels):
         assert list(gross_spikes(noise)) == [777]
 
 
+def test_protons_of_noise_alone_have_no_lines():
+    noise = np.random.default_rng(0).standard_normal((512, 2)) @ [1, 1j]
+    fid = nm.as_fid(noise, dwell=5e-4, mhz=400.0, nucleus="1H")
+    assert nm.summary(nm.find_resonances(fid, **QUICK)).empty
+    with pytest.raises(ValueError, match="no peak stands out"):
+        nm.find_resonances(fid, **QUICK | {"method": "whole"})
+
+
 def test_clipped_samples_are_left_out_with_a_warning():
     parts = base().values.view(float)
     limit = 0.8 * np.abs(parts).max()
