@@ -160,7 +160,8 @@ class Mode:
 
 def best_mode(joint: Joint, point: NDArray, exists: NDArray, report: Callable[[str], None]) -> Mode:
     """From a first point. Surveyed lines give way to declared ones, or come back, by their odds."""
-    mode, revivals = _climbed(joint, point, exists), np.zeros(joint.n_lines, int)
+    mode = _climbed(joint, _allowed(joint, point, exists), exists)
+    revivals = np.zeros(joint.n_lines, int)
     for _ in range(_MOST_EXCHANGES if joint.n_declared else 0):
         report(f"Fitting: {mode.exists.sum()} lines")
         margins = np.where(mode.exists, _DROPPED - mode.log_odds, mode.log_odds - _REVIVED)
@@ -179,6 +180,26 @@ def best_mode(joint: Joint, point: NDArray, exists: NDArray, report: Callable[[s
         joint.amplitudes(point)[lines[is_changed]] = 0
         mode = _climbed(joint, point, exists)
     return mode
+
+
+def _allowed(joint: Joint, point: NDArray, exists: NDArray) -> NDArray:
+    """The point, or if a Potential rules it out, one that a short move of one coordinate allows."""
+
+    def log_priors(points: NDArray) -> NDArray:
+        own = joint.own_points(points, np.tile(exists, (len(points), 1)))
+        return np.nan_to_num(
+            joint.model.log_prior(own[:, : joint.n_own]), nan=-np.inf, neginf=-np.inf
+        )
+
+    if np.isfinite(log_priors(point[None])[0]):
+        return point
+    movable = np.flatnonzero(~joint.is_binary[: joint.n_nonlinear])
+    for step in np.outer(2.0 ** np.arange(-3, 3), [1, -1]).ravel():
+        points = np.tile(point, (len(movable), 1))
+        points[np.arange(len(movable)), movable] += step * joint.prior_scales[movable]
+        if np.isfinite(logs := log_priors(points)).any():
+            return points[np.argmax(logs)]
+    return point
 
 
 def _is_free(joint: Joint, exists: NDArray) -> NDArray:
