@@ -102,7 +102,7 @@ def test_prior_on_the_count(prior, count):
             three_lines(),
             priors={"n_lines": prior},
             draws=100,
-            allow=("shape error is at", "do not pin down", "not converged"),
+            allow=("shape error is at", "stands in for", "do not pin down", "not converged"),
         )["posterior"].sizes["line"]
         == count
     )

@@ -88,7 +88,7 @@ def _count_table(order: xr.Dataset, what: str) -> Table:
 
 def _cluster_table(result: xr.DataTree, probability: xr.DataArray) -> Table:
     frequency = result["posterior"].to_dataset()["frequency"].mean(["chain", "draw"])
-    clusters = result["posterior"]["line_cluster"].values
+    clusters = np.asarray(result["posterior"]["line_cluster"])
     members = [frequency.values[clusters == cluster] for cluster in np.unique(clusters)]
     windows = [(own.min(), own.max()) for own in members]
     columns = _by_place("Cluster", windows, list(probability.values), observed(result))
