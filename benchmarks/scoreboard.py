@@ -4,6 +4,7 @@ Each job runs in a process of its own. With --release it is also timed on an ear
 """
 
 import argparse
+import logging
 import multiprocessing
 import resource
 import subprocess
@@ -102,6 +103,7 @@ def run(name, source=None):
 
 def _run(name, source):
     sys.path[:0] = [str(source)] if source else []
+    logging.getLogger("nmrmodels").setLevel(logging.ERROR)  # each fit's notes would bury the rows
     row = JOBS[name]()
     return row | {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9}
 
