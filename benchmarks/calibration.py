@@ -5,6 +5,7 @@ about once in a study. Models that are not named keep their stored results.
 """
 
 import argparse
+import logging
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial, partialmethod
 from multiprocessing import get_context
@@ -18,6 +19,7 @@ from benchmarks import package, prior_draws, ranks, records
 from nmrmodels.core.first_fit import Peaks
 from nmrmodels.core.shape_error import ShapeError
 from nmrmodels.measurement import Measurement
+from nmrmodels.other_lines import spectrum_of
 
 OPTIONS = {
     "correlated": {"correlated_noise": True},
@@ -132,9 +134,14 @@ def reliability(probability, counts):
 
 def trial(model, integrate_sigma, seed):
     """One data set's ranks, whether its fit warned, and for a search P(m) and the true count."""
+    logging.getLogger("nmrmodels").setLevel(logging.ERROR)
     rng = np.random.default_rng([MODELS.index(model), seed])
     values, truth = getattr(prior_draws, model)(rng)
     fid = nm.as_fid(values, dwell=prior_draws.DWELL)
+    # Choosing data sets by the data alone leaves the ranks uniform.
+    while model == "whole" and not len(spectrum_of(fid, {}).peaks):
+        values, truth = prior_draws.whole(rng)
+        fid = fid.copy(data=values)
     settings = {"random_seed": seed, "cores": 1}
     result, _, messages = package.timed(fit, model, fid, truth, integrate_sigma, **settings)
     if model not in SEARCHES:

@@ -61,7 +61,7 @@ _MINOR, _ALWAYS_STRONG = 0.02, 200.0
 
 _DETECTABLE = 1 / LARGEST  # σ at ε = 1; a smaller component is under the noise at any ε
 _RIDGE = 1e-9  # relative; it keeps the weights on a few sinusoids from growing huge and cancelling
-_ROUNDING = 1e-14
+_ROUNDING = 1e-13
 _MOST_COMPONENTS = 600  # each costs a product with every line, at every move
 
 

@@ -59,6 +59,8 @@ def windows_of(result: xr.DataTree, region: Window | None) -> list[Window] | dic
 def templates_of(result: xr.DataTree, region: Window | None) -> Templates:
     fid, lines, table = observed_fid(result), summary(result), multiplets(result)
     low, high = region or sweep(fid)
+    major = without_traces(table)  # beside those, a trace's rate would only take up their misfit
+    table = major if major["frequency"].between(low, high).any() else table
     if (table := without_traces(table[table["frequency"].between(low, high)])).empty:
         raise ValueError("none of the result's multiplets lies in the region")
     spans, typical = np.array(table.attrs["spans"])[table.index], lines["linewidth"].median()
