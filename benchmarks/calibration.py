@@ -66,7 +66,7 @@ def whole_spectrum(fid, truth, **settings):
         typical = pm.Normal("typical", *prior_draws.TYPICAL)
         return pm.LogNormal(name, typical, prior_draws.DECAY_SPREAD, dims=dims)
 
-    priors = {"decay": hierarchy, "delay": 0}
+    priors = {"decay": hierarchy, "delay": 0, "shape": 0}  # as the data are drawn
     with nm.spectrum_model(fid, priors=priors, random_seed=settings["random_seed"]) as model:
         pm.Potential("tilt", model["typical"] / prior_draws.TYPICAL[1])
     posterior = nm.sample(model, **settings)["posterior"].to_dataset()
