@@ -23,6 +23,7 @@ from .inference.warm_start import warm_start as warm_start
 from .io import read as read
 from .io import read_decay as read_decay
 from .io.basis_sets import read_basis_set as read_basis_set
+from .io.spin_systems import read_spin_system as read_spin_system
 from .models.amares import amares_model as amares_model
 from .models.exponentials import exponentials_model as exponentials_model
 from .models.lines import lines_model as lines_model
@@ -32,6 +33,7 @@ from .models.ratio import ratio_model as ratio_model
 from .models.series import series_model as series_model
 from .models.solvent import solvent_model as solvent_model
 from .models.spectrum import spectrum_model as spectrum_model
+from .models.spins.model import spin_model as spin_model
 from .plots.contours import plot_contours as plot_contours
 from .plots.curves import plot_rates as plot_rates
 from .plots.data import plot_fid as plot_fid
@@ -44,6 +46,7 @@ from .plots.ratio import plot_ratio as plot_ratio
 from .plots.series import plot_series as plot_series
 from .plots.solvent import plot_solvent as plot_solvent
 from .potential import marginal as marginal
+from .processed import from_spectrum as from_spectrum
 from .results.checks import FitWarning as FitWarning
 from .results.comparison import compare as compare
 from .results.layout import load as load
@@ -55,9 +58,13 @@ from .results.pointwise import compute_log_likelihood as compute_log_likelihood
 from .results.pointwise import sample_posterior_predictive as sample_posterior_predictive
 from .results.prediction import predict as predict
 from .results.solvent import solvent_curves as solvent_curves
+from .results.spins import couplings as couplings
+from .results.spins import fitted_spin_system as fitted_spin_system
+from .results.spins import shifts as shifts
 from .results.tables import integrate as integrate
 from .results.tables import summary as summary
 from .results.water import WaterReference as WaterReference
 from .simulation import simulate as simulate
+from .spin_system import SpinSystem as SpinSystem
 
 __version__: str

@@ -15,6 +15,7 @@ from nmrmodels.core import parameters as slot
 from nmrmodels.core.columns.base import Columns
 from nmrmodels.core.columns.functions import ComputedFunctions, ConstantFunctions
 from nmrmodels.core.columns.solvent import SolventColumns
+from nmrmodels.core.patterns import Pattern
 from nmrmodels.measurement import Measurement
 from nmrmodels.priors import log_prior_of_counts
 
@@ -147,6 +148,14 @@ class Lines(Component):
             first = pt.eq(pt.cumsum(pt.ones_like(values[0])), 1)
             values[slot.STARTS_LINE] = first.astype("float64")
         return pt.stack(values, axis=-1)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PatternedLines(Lines):
+    """Lines in fixed or inferred `proportions`, each with the fine structure of a `pattern`."""
+
+    pattern: Pattern
+    parameters: Any
 
 
 @dataclass(frozen=True, eq=False)

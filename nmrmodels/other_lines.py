@@ -18,6 +18,7 @@ from nmrmodels.core.columns.surveyed import SurveyedLines
 from nmrmodels.core.description import Description
 from nmrmodels.core.noise import Noise
 from nmrmodels.core.observation import Observation, sum_sinusoids
+from nmrmodels.core.patterns import Pattern
 from nmrmodels.core.segments.covariance import SegmentWhitening
 from nmrmodels.core.threads import available_cores, on_cores
 from nmrmodels.distributions import ShiftedLogNormal
@@ -69,7 +70,9 @@ def survey_of(spectrum: Spectrum) -> Survey:
     return replace(survey, spectrum=spectrum)
 
 
-def description_of(survey: Survey, integrate_sigma: bool) -> Description:
+def description_of(
+    survey: Survey, integrate_sigma: bool, patterns: tuple[Pattern, ...] = ()
+) -> Description:
     fit, spectrum, bins = survey.lines, survey.spectrum, survey.lines.bins
     observation = Observation(bins.time)
     noise = replace(spectrum.noise, window=spectrum.noise.window[: observation.size])
@@ -77,7 +80,8 @@ def description_of(survey: Survey, integrate_sigma: bool) -> Description:
     lines = SurveyedLines(
         bins.envelope,
         coefficients=np.append(fit.envelope.real, fit.envelope.imag),
-        signal=spectrum.unit * signal,
+        signal=spectrum.unit * (signal + fit.declared),
+        patterns=patterns,
     )
     transients = bins.transient_samples
     found = survey.found
@@ -94,7 +98,11 @@ def description_of(survey: Survey, integrate_sigma: bool) -> Description:
 def _summary_of(priors: Priors, fid: xr.DataArray) -> PriorSummary:
     """The search takes the delay's and the shape's prior as normal, and the decay's as a range."""
     summary = PriorSummary()
-    draws = {name: _draws(name, prior) for name, prior in priors.items() if prior is not None}
+    draws = {
+        name: prior_draws(name, prior).ravel()
+        for name, prior in priors.items()
+        if prior is not None
+    }
     if "delay" in draws:
         delays = draws["delay"] / dwell_time(fid["time"].values)
         summary = summary._replace(
@@ -159,9 +167,12 @@ def _declare_decay(
     return declare(name, prior, dim, windows), high + np.log(-np.expm1(low - high))
 
 
-def _draws(name: str, prior: Any) -> NDArray:
+def prior_draws(name: str, prior: Any, count: int = _PRIOR_DRAWS // _HYPER_DRAWS) -> NDArray:
+    """Over (draw, element), of a prior for `count` values."""
+    n_draws = max(_PRIOR_DRAWS // count, _HYPER_DRAWS)
     if isinstance(prior, Variable) and prior.name:  # a variable of the model in context
-        return np.ravel(pm.draw(prior, _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE"))
-    with pm.Model(coords={"draw_": range(_PRIOR_DRAWS // _HYPER_DRAWS)}, model=None):
-        variable = declare(name, prior, "draw_")
-    return np.ravel(pm.draw(variable, _HYPER_DRAWS, random_seed=0, mode="FAST_COMPILE"))
+        variable, n_draws = prior, _PRIOR_DRAWS
+    else:
+        with pm.Model(coords={"draw_": range(count)}, model=None):
+            variable = declare(name, prior, "draw_")
+    return pm.draw(variable, n_draws, random_seed=0, mode="FAST_COMPILE").reshape(n_draws, -1)

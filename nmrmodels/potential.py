@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from itertools import count, islice
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,7 +12,17 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from pytensor.tensor import TensorVariable
 
-from nmrmodels.components import Block, Component, Lines, Offset, Solvent, Sum, as_float, shape_of
+from nmrmodels.components import (
+    Block,
+    Component,
+    Lines,
+    Offset,
+    PatternedLines,
+    Solvent,
+    Sum,
+    as_float,
+    shape_of,
+)
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.columns.functions import ConstantFunctions
 from nmrmodels.core.columns.lines import LineColumns
@@ -49,6 +60,10 @@ class Marginal:
     line_names: tuple[Any, ...] | None
     settings: Mapping[str, Any]
 
+    @property
+    def noise(self) -> Noise:
+        return self.description.noise
+
     def assumptions(self) -> list[tuple[str, str]]:
         return list(self.description.assumptions())
 
@@ -64,11 +79,30 @@ class Marginal:
         return draw_fid(solver.description, shared, terms, sigma, rng)
 
 
+class Rival(NamedTuple):
+    """One fit of the lines with patterns. The `arguments` are each one's terms and parameters.
+
+    About it they vary as ``signs * offsets[order]``, where `offsets` vary about the first rival.
+    """
+
+    arguments: NDArray
+    amplitudes: NDArray
+    order: NDArray
+    signs: NDArray
+    log_likelihood: float
+
+
 @dataclass(frozen=True, eq=False)
 class SurveyedMarginal(Marginal):
-    """The survey's lines are the last terms."""
+    """The survey's lines are the last terms. The `rivals` only tell a sampler where to look."""
 
     survey: Survey
+    rivals: tuple[Rival, ...] = ()
+
+    @property
+    def noise(self) -> Noise:
+        """Of the whole FID, where the description has only the fitted samples'."""
+        return self.survey.spectrum.noise
 
     def assumptions(self) -> list[tuple[str, str]]:
         return [*super().assumptions(), *self.survey.assumptions()]
@@ -209,18 +243,29 @@ def marginal(
 
 
 def add_surveyed_marginal(
-    name: str, lines: Sequence[Lines], survey: Survey, priors: Priors, sigma: Any = None
+    name: str,
+    lines: Sequence[Lines],
+    survey: Survey,
+    priors: Priors,
+    sigma: Any = None,
+    *,
+    rivals: tuple[Rival, ...] = (),
+    settings: Mapping[str, Any] | None = None,
 ) -> TensorVariable:
-    """`marginal` with `other_lines`, which have these `priors`."""
+    """`marginal` with `other_lines`, which have these `priors`. Lines with patterns come first."""
+    patterned = [x for x in lines if isinstance(x, PatternedLines)]
     fit, spectrum = survey.lines, survey.spectrum
-    description, beta = description_of(survey, integrate_sigma=sigma is None), _Betas(name, 0)
+    description, beta = (
+        description_of(survey, sigma is None, tuple(x.pattern for x in patterned)),
+        _Betas(name, 0),
+    )
     added_decay, tables = spectrum.noise.added_decay, []
     # β keeps its meaning if the size of a basis function is that of a typical line.
     norm = fit.bins.norms(np.array([-fit.bins.width + 0j]))[0]
     for part in lines:
-        shares = as_float(part.shares_phase) * (1 - fit.phase_error)
-        own_beta = norm * as_float(beta("beta", part.beta))
-        tables.append(replace(part, shares_phase=shares).terms(own_beta, added_decay))
+        if part not in patterned:  # a compound has one phase, where its single lines might stray
+            part = replace(part, shares_phase=as_float(part.shares_phase) * (1 - fit.phase_error))
+        tables.append(part.terms(norm * as_float(beta("beta", part.beta)), added_decay))
 
     prefix = "other_" if lines else ""
     prefix = beta.label(f"{prefix}frequency").removesuffix("frequency")
@@ -230,10 +275,12 @@ def add_surveyed_marginal(
 
     noise = np.zeros(slot.N_NOISE - 1)
     pieces = [0.0 if sigma is None else sigma, noise, 1 / fit.bins.transient_sds, shape]
+    pieces += [x.parameters for x in patterned]
     shared = pt.concatenate([pt.atleast_1d(as_float(piece)) for piece in pieces])
     labels = _labels([*lines, others], tables)
-    settings = {"shape_error": "auto", "amplitudes": "signed", "max_lines": survey.max_lines}
-    source = SurveyedMarginal(name, spectrum.fid, description, *labels, settings, survey)
+    settings = {**(settings or {}), "shape_error": "auto", "amplitudes": "signed"}
+    settings["max_lines"] = survey.max_lines
+    source = SurveyedMarginal(name, spectrum.fid, description, *labels, settings, survey, rivals)
     solver = solver_for(description)
     return pm.Potential(name, log_potential(solver, shared, pt.concatenate(tables), source))
 
@@ -256,10 +303,10 @@ def _plain_lines(parts: Sequence[Component]) -> list[Lines]:
     return lines
 
 
-def _declare_shape(name: str, prior: Any, count: int) -> TensorVariable:
-    pm.modelcontext(None).add_coord(dim := f"{name}_term", range(count))
+def _declare_shape(name: str, prior: Any, size: int) -> TensorVariable:
+    pm.modelcontext(None).add_coord(dim := f"{name}_term", range(size))
     prior = pm.Normal.dist(0, TYPICAL_COEFFICIENT) if prior is None else prior
-    return declare(name, prior, dim) + np.zeros(count)
+    return declare(name, prior, dim) + np.zeros(size)
 
 
 def add_marginal(
@@ -283,8 +330,8 @@ def add_marginal(
     if observation.is_real and rho is not None:
         raise ValueError("real data have one channel, so there is no correlation ρ to infer")
     for kind in (Offset, Solvent):
-        if (count := sum(isinstance(part, kind) for part in parts)) > 1:
-            raise ValueError(f"a model can hold one {kind.__name__}, not {count}")
+        if (number := sum(isinstance(part, kind) for part in parts)) > 1:
+            raise ValueError(f"a model can hold one {kind.__name__}, not {number}")
 
     blocks = _baseline(measurement, beta.label("baseline_beta"), baseline_beta)
     blocks += [part.block(measurement, beta) for part in parts if not isinstance(part, Lines)]
@@ -360,11 +407,13 @@ def _labels(
         return lines[0].line_of_term(), None if lines[0].names is None else tuple(lines[0].names)
     indices: list[int] = []
     names: list[Any] = []
+    given = {name for part in lines for name in part.names or ()}
     for part, table in zip(lines, tables, strict=True):
         own = part.line_of_term()
         own = np.arange(shape_of(table)[0]) if own is None else own
         indices += list(len(names) + own)
-        names += part.names or [str(len(names) + line) for line in range(own.max(initial=-1) + 1)]
+        numbers = (str(x) for x in count(len(names)) if str(x) not in given)
+        names += part.names or list(islice(numbers, int(own.max(initial=-1)) + 1))
     return np.array(indices, int), tuple(names) if any(part.names for part in lines) else None
 
 

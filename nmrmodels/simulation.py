@@ -1,15 +1,20 @@
 """Synthetic FIDs."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from nmrmodels.checking import finite_numbers, real_number
-from nmrmodels.fid import MIN_POINTS, as_fid
+from nmrmodels.core import parameters as slot
+from nmrmodels.fid import MIN_POINTS, as_fid, dwell_time, nucleus_name
+from nmrmodels.spin_system import SpinSystem
+from nmrmodels.spins.pattern import LARGEST, SpinPattern
 
 
 def simulate(
-    frequency: ArrayLike = (),
+    frequency: ArrayLike | SpinSystem = (),
     decay: ArrayLike = 0.0,
     amplitude: ArrayLike = 1.0,
     phase: ArrayLike = 0.0,
@@ -23,6 +28,7 @@ def simulate(
     time: ArrayLike | None = None,
     mhz: float | None = None,
     carrier_ppm: float | None = None,
+    nucleus: str | None = None,
     random_seed: int | np.random.Generator | None = None,
 ) -> xr.DataArray:
     """An FID of damped sinusoids in Gaussian noise.
@@ -33,14 +39,16 @@ def simulate(
     ----------
     frequency, decay, amplitude, phase, gaussian
         One value for each line, or one for all: Hz, 1/s, data units, radians and 1/s.
+        In place of the frequencies, give a `SpinSystem` and `mhz`. A line is then an observed spin
+        with a shift of its own, and its amplitude the area of one nucleus.
     delay
         The first-order phase, in seconds.
     sigma, rho
         Each channel's noise level, and the correlation between the channels.
     n_points, dwell, time
         Even sampling from t = 0, or in its place the sample times in seconds.
-    mhz, carrier_ppm
-        As for `as_fid`.
+    mhz, carrier_ppm, nucleus
+        As for `as_fid`. For a spin system the carrier is by default in the middle of the shifts.
     random_seed
         For the noise.
 
@@ -61,6 +69,10 @@ def simulate(
     t = _even_times(n_points, dwell) if time is None else finite_numbers("time", time)
     if t.ndim != 1:
         raise ValueError(f"time must be a list of seconds, and has shape {t.shape}")
+    pattern = None
+    if isinstance(frequency, SpinSystem):
+        pattern, carrier_ppm = _pattern_of(frequency, mhz, carrier_ppm, nucleus, t)
+        nucleus, (frequency, parameters) = pattern.nucleus, pattern.guesses(mhz or 0, carrier_ppm)
     lines = _by_line(
         frequency=finite_numbers("frequency", frequency),
         decay=finite_numbers("decay", decay, "0 or more"),
@@ -76,10 +88,51 @@ def simulate(
         ) from None
     first, second = generator.standard_normal((2, len(t)))
     values = sigma * (first + 1j * (rho * first + np.sqrt(1 - rho**2) * second))
-    for hertz, rate, size, angle, width in zip(*lines, strict=True):
+    if pattern:
+        values += _spins(pattern, parameters, lines, delay, t)
+    for hertz, rate, size, angle, width in () if pattern else zip(*lines, strict=True):
         turned = 1j * (2 * np.pi * hertz * (t + delay) + angle)
         values += size * np.exp(turned - rate * t - (width * t) ** 2)
-    return as_fid(values, time=t, mhz=mhz, carrier_ppm=carrier_ppm)
+    return as_fid(values, time=t, mhz=mhz, carrier_ppm=carrier_ppm, nucleus=nucleus)
+
+
+def _pattern_of(
+    system: SpinSystem, mhz: float | None, carrier: float | None, nucleus: str | None, time: NDArray
+) -> tuple[SpinPattern, float]:
+    """With the carrier in ppm."""
+    if mhz is None:
+        raise ValueError("a spin system's shifts are in ppm, so it needs mhz=")
+    mhz = real_number("mhz", mhz, "positive")
+    pattern = SpinPattern.of(system, nucleus and nucleus_name(nucleus), mhz, LARGEST)
+    if pattern.cut_error:
+        warnings.warn(next(pattern.assumptions())[1].replace("divide", "Cuts divide"), stacklevel=3)
+    shifts = pattern.guesses(mhz, 0.0)[0] / mhz
+    carrier = (
+        (shifts.min() + shifts.max()) / 2
+        if carrier is None
+        else real_number("carrier_ppm", carrier)
+    )
+    farthest = int(np.argmax(offsets := mhz * np.abs(shifts - carrier)))
+    if offsets[farthest] > 0.5 / dwell_time(time):
+        raise ValueError(
+            f"spin {pattern.spins[farthest]!r} is {offsets[farthest]:.0f} Hz from the carrier, and "
+            f"outside the sweep: give a dwell below {0.5 / offsets[farthest]:.2g}"
+        )
+    return pattern, carrier
+
+
+def _spins(
+    pattern: SpinPattern, parameters: NDArray, lines: list[NDArray], delay: float, time: NDArray
+) -> NDArray:
+    frequency, decay, amplitude, phase, gaussian = lines
+    if len(frequency) != pattern.n_terms:
+        raise ValueError(f"give one value for each of the {pattern.n_terms} spins, or one for all")
+    terms = np.zeros((pattern.n_terms, slot.N_FIELDS))
+    terms[:, [slot.FREQUENCY, slot.DECAY, slot.PHASE]] = np.transpose([frequency, decay, phase])
+    terms[:, slot.WEIGHT], terms[:, slot.DELAY] = pattern.counts, delay
+    return amplitude @ (
+        pattern.fids(terms, parameters, time) * np.exp(-(np.outer(gaussian, time) ** 2))
+    )
 
 
 def _even_times(n_points: int, dwell: float) -> NDArray:

@@ -52,6 +52,18 @@ def other_lines(weights=(1, 2, 1), fid=None, **options):
     return model
 
 
+ABX = nm.SpinSystem(
+    {"A": 2.0, "B": 2.3, "X": 3.4}, {("A", "B"): -14.0, ("A", "X"): 4.0, ("B", "X"): 9.0}
+)
+
+
+def abx(mhz=60.0, seed=0, system=ABX, amplitude=15):
+    """With an undeclared line at 4.2 ppm."""
+    axis = {"n_points": 512, "dwell": 1 / (4 * mhz), "mhz": mhz, "carrier_ppm": 3.0}
+    spins = nm.simulate(system, 4, amplitude, 0.7, random_seed=seed, **axis)
+    return spins.copy(data=spins + nm.simulate(1.2 * mhz, 5, 8, 0.7, sigma=0, **axis))
+
+
 def amares():
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "knowledge.csv")).write_text(KNOWLEDGE)
@@ -87,4 +99,5 @@ MODELS = {
     "exponentials": exponentials,
     "spectrum": lambda: nm.spectrum_model(triplet_and_others(), random_seed=0),
     "other lines": other_lines,
+    "spins": lambda: nm.spin_model(abx(), ABX),
 }

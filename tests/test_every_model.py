@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::nmrmodels.FitWarning")
 FEW = {"draws": 100, "chains": 2, "random_seed": 0, "progressbar": False}
 # A scalar variable, or one whose first element serves.
 VARIABLES = {"metabolites": "shift", "series": "rate", "exponentials": "rate", "spectrum": "delay"}
-VARIABLES |= {"other lines": "coupling", "amares": "beta"}
+VARIABLES |= {"other lines": "coupling", "amares": "beta", "spins": "J"}
 
 
 @pytest.fixture(scope="module", params=MODELS)

@@ -13,9 +13,10 @@ import nmrmodels as nm
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
-    {"checking", "fid", "names", "simulation", "example", "io"},
+    {"checking", "fid", "names", "nuclei", "processed", "spin_system", "io"},
     {"jit", "core"},
     {"survey"},
+    {"spins", "simulation", "example"},
     {"components", "distributions", "priors", "measurement", "other_lines", "potential"},
     {"stack"},
     {"results"},

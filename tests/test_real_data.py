@@ -96,10 +96,9 @@ def test_the_gaba_triplet_is_three_lines_with_their_satellites():
         assert np.abs(table["frequency"] - satellite).min() < 2
 
 
-@pytest.mark.parametrize("lineshape", ["lorentzian", "shared"])
-def test_each_carbon_of_ethyl_crotonate_is_reported_once(lineshape):
+def test_each_carbon_of_ethyl_crotonate_is_reported_once():
     fid, allow = read("jcamp-ethylcrotonate-13c"), ("not white", *SHORT_CHAINS)
-    options = {"method": "exact", "lineshape": lineshape, "draws": 20, "chains": 2}
+    options = {"method": "exact", "draws": 20, "chains": 2}
     table = nm.summary(find(fid, allow=allow, **options))
     shifts = [166.566, 144.420, 122.753, 60.064, 17.909, 14.229, 77.335, 77.079, 76.822]
     matches = [table["amplitude"][abs(table["ppm"] - ppm) < 0.02] for ppm in shifts]

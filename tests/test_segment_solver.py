@@ -15,7 +15,7 @@ from nmrmodels.inference.whole.joint import Joint
 from nmrmodels.inference.whole.mode import best_mode
 from nmrmodels.inference.whole.placement import first_points
 
-SURVEYED = ["spectrum", "other lines"]
+SURVEYED = ["spectrum", "other lines", "spins"]
 
 
 def near_the_fit(name, count):
@@ -36,6 +36,7 @@ def near_the_fit(name, count):
         ("metabolites", "TemplateSolver"),
         ("spectrum", "SegmentSolver"),
         ("other lines", "SegmentSolver"),
+        ("spins", "SegmentSolver"),
     ],
 )
 def test_every_solver_equals_the_dense_one(name, kind):
@@ -84,23 +85,25 @@ def test_the_solvers_gradient_equals_differences(name):
 def test_the_joint_density_is_the_potential_times_the_amplitudes_posterior(name):
     joint, rng = Joint(ModelFunction(MODELS[name]())), np.random.default_rng(0)
     mode = best_mode(joint, *first_points(joint, rng)[0], lambda _: None)
+    solver = joint.pieces[0].solver
     near, (points, exists) = expanded(mode), mode.draw(4, rng)
     log_prior, shared, terms = joint.model.parameters(
         joint.own_points(points, exists)[:, : joint.n_own]
     )
     log_prior -= joint.is_binary.sum() * (np.log(2 / np.pi) - 1) / 2  # the binary ones' sizes
-    expected = log_prior + joint.solver.log_likelihood(shared, terms)
-    half, sigmas = joint.solver.description.n_values / 2, np.exp(points[:, joint.n_own])
+    expected = log_prior + solver.log_likelihood(shared, terms)
+    half, sigmas = solver.description.n_values / 2, np.exp(points[:, joint.n_own])
     for row, sigma in enumerate(sigmas):
-        fit = joint.solver.fit(shared[row], terms[row])
-        is_there = np.append(np.ones(len(joint.solver.functions.picked)), exists[row]) > 0
+        fit = solver.fit(shared[row], terms[row])
+        is_there = np.append(np.ones(len(solver.functions.picked)), exists[row]) > 0
         kept = np.repeat(is_there, 2)
-        gaps = (joint.coefficients(points[row], terms[row]) - fit.coefficients).view(float)[kept]
+        gaps = (joint.coefficients(points[row], terms[row])[0] - fit.coefficients).view(float)[kept]
         factor = fit.factor[np.ix_(kept, kept)]
         expected[row] += stats.norm.logpdf(gaps @ factor, 0, sigma).sum()
         expected[row] += np.log(np.diag(factor)).sum() + np.log(2 * sigma**2)
         expected[row] += stats.invgamma.logpdf(sigma**2, half, scale=fit.misfit / 2)
-    np.testing.assert_allclose(-near.exact_energy(points, exists), expected, rtol=0, atol=0.1)
+    tolerance = 0.3 if joint.patterns else 0.1  # a pattern's polynomial leaves out small terms
+    np.testing.assert_allclose(-near.exact_energy(points, exists), expected, 0, tolerance)
 
     # The tables follow the graphs, and the gradient follows the tables.
     energy, gradient = near.energy(points, exists)

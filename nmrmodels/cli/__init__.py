@@ -57,6 +57,10 @@ def _analyse(arguments: Namespace) -> int:
         from nmrmodels.cli.in_vivo_commands import analyse_in_vivo
 
         return analyse_in_vivo(arguments)
+    if arguments.command == "spins":
+        from nmrmodels.cli.spins import analyse_spins
+
+        return analyse_spins(arguments)
     from nmrmodels.cli.commands import analyse
 
     return analyse(arguments)

@@ -16,6 +16,7 @@ _COMMANDS = {
     "fit": "fit given lines or multiplets",
     "ratio": "estimate the ratio of two lines' amplitudes",
     "solvent": "fit or find small lines beside a large solvent line",
+    "spins": "fit the shifts and couplings of a spin system",
     "series": "fit all traces of a relaxation, diffusion or kinetics series in one model",
     "decay": "fit a sum of exponentials to an echo train or another decay",
 }
@@ -29,6 +30,7 @@ _KEYWORDS = {
         "time_unit",
         "skip",
         "as_series",
+        "spectrum",
     ],
     "model": [
         "unit",
@@ -75,6 +77,8 @@ def parse(argv: Sequence[str]) -> Namespace:
             _add_sampling(command.add_argument_group("sampling").add_argument)
             _add_files(command.add_argument_group("output").add_argument)
             command.set_defaults(output=None, noise_sample=None)
+        elif name == "spins":
+            _add_spins(command)
         elif name in in_vivo.COMMANDS:
             in_vivo.add_options(command, name)
             _add_sampling(command.add_argument_group("sampling").add_argument)
@@ -118,6 +122,17 @@ def _add_lines(command: ArgumentParser, name: str) -> None:
         add("--expected-decay", type=float, metavar="RATE", help="of the small lines, in 1/s")
 
 
+def _add_spins(command: ArgumentParser) -> None:
+    add = command.add_argument_group("model").add_argument
+    add("--system", action="append", required=True, metavar="FILE",
+        help="guesses as TOML, NMReDATA, GISSMO's XML or ANATOLIA's; repeatable")  # fmt: skip
+    _add_priors(add)
+    _add_sampling(command.add_argument_group("sampling").add_argument)
+    _add_files(add := command.add_argument_group("output").add_argument)
+    add("--save-system", type=Path, metavar="FILE", help="save the fitted spin system as TOML")
+    command.set_defaults(output=None, noise_sample=None)
+
+
 def _add_model(add: Callable[..., Any]) -> None:
     add("--unit", type=str.lower, choices=["hz", "ppm"], help="of windows and regions (default Hz)")
     add("--region", type=values.region, action="append", metavar="LOW:HIGH",
@@ -137,6 +152,10 @@ def _add_model(add: Callable[..., Any]) -> None:
 
 def _add_amplitudes_and_priors(add: Callable[..., Any]) -> None:
     add("--amplitudes", choices=["signed", "positive"], help="default signed")
+    _add_priors(add)
+
+
+def _add_priors(add: Callable[..., Any]) -> None:
     add("--prior", type=values.prior, action="append", default=[], metavar="NAME=PRIOR",
         help="as in delay=0 or 'decay=LogNormal(1,0.5)'; repeatable")  # fmt: skip
 
@@ -205,3 +224,4 @@ def _add_reading(add: Callable[..., Any]) -> None:
     add("--time-unit", choices=["s", "ms", "us"], help="of a text file's time column")
     add("--skip", **_COUNT, help="points to drop at the start, after any filter's delay")
     add("--as-series", action="store_true", default=None, help="read a 2D file's rows as traces")
+    add("--spectrum", action="store_true", default=None, help="read a processed spectrum")

@@ -6,7 +6,8 @@ from pathlib import Path
 
 
 def files_to_write(arguments: Namespace) -> list[Path]:
-    return [x for x in (arguments.csv, arguments.netcdf, arguments.png, arguments.html) if x]
+    options = "csv", "netcdf", "png", "html", "save_system"
+    return [path for x in options if (path := getattr(arguments, x, None))]
 
 
 def check_destinations(arguments: Namespace) -> None:
@@ -16,7 +17,8 @@ def check_destinations(arguments: Namespace) -> None:
         raise ValueError(
             "--csv, --netcdf, --png, --html and --output each need a path of their own"
         )
-    inputs = {Path(name).resolve() for name in (*arguments.files, arguments.noise_sample) if name}
+    names = *arguments.files, arguments.noise_sample, *getattr(arguments, "system", ())
+    inputs = {Path(name).resolve() for name in names if name}
     for path in paths:
         if path.resolve() in inputs:
             raise ValueError(f"{path} is an input, and is never overwritten")

@@ -8,9 +8,10 @@ import xarray as xr
 
 from nmrmodels.inference.series.fitting import SeriesResult
 from nmrmodels.results.comparison import compare
-from nmrmodels.results.layout import counted, notes_of, warnings_of
+from nmrmodels.results.layout import counted, marginals_of, notes_of, warnings_of
 from nmrmodels.results.multiplets.table import multiplet_text, without_traces
 from nmrmodels.results.rounding import with_error
+from nmrmodels.results.spins import couplings, shifts
 from nmrmodels.results.tables import summary
 
 _WORTH_SHOWING = 0.001
@@ -39,6 +40,22 @@ def print_result(result: xr.DataTree, table: pd.DataFrame | None = None) -> None
         if name in posterior and posterior[name].ndim == 2 and np.median(posterior[name]):
             draws = posterior[name].values
             print(f"{name} = {with_error(draws.mean(), draws.std())}")
+    _print_evidence(result)
+
+
+def print_spins(result: xr.DataTree) -> None:
+    for table in (shifts(result), couplings(result)):
+        shown = table.round(dict.fromkeys(["probability", "p_negative", "misfit", "undeclared"], 3))
+        shown = shown.round({"sign_log_odds": 1}).reset_index()
+        print(_as_text(shown, table.attrs["units"], "no couplings"), end="\n\n")
+    for name, part in (marginals_of(result) or {"": result}).items():
+        for compound, draws in part["posterior"].to_dataset()["amount"].groupby("compound"):
+            title = f"{name}: " * bool(name) + f"amount of {compound}"
+            print(f"{title} = {with_error(draws.values.mean(), draws.values.std())}")
+    _print_evidence(result)
+
+
+def _print_evidence(result: xr.DataTree) -> None:
     evidence, error = compare({"fit": result}).iloc[0][["log_evidence", "log_evidence_se"]]
     print(f"log evidence = {evidence:.2f}" + f" ± {error:.2f}" * bool(np.isfinite(error)))
     print(f"seed = {result.attrs['random_seed']}", flush=True)
@@ -46,8 +63,8 @@ def print_result(result: xr.DataTree, table: pd.DataFrame | None = None) -> None
 
 
 def print_multiplets(table: pd.DataFrame) -> None:
-    couplings = [", ".join(map(with_error, *pair)) for pair in table[["J", "J_sd"]].values]
-    shown = table.assign(J=couplings).drop(columns=["J_sd", "ppm_low", "ppm_high"])
+    texts = [", ".join(map(with_error, *pair)) for pair in table[["J", "J_sd"]].values]
+    shown = table.assign(J=texts).drop(columns=["J_sd", "ppm_low", "ppm_high"])
     print(_as_text(shown[::-1]), end="\n\n")
     if len(table) and "mhz" in table.attrs:
         print(multiplet_text(without_traces(table)), end="\n\n")

@@ -64,6 +64,11 @@ class Description:
         return {block: slice(*edges[i : i + 2].tolist()) for i, block in enumerate(self.blocks)}
 
     @property
+    def envelope_slots(self) -> slice:
+        start = self.slots[self.lines].start
+        return slice(start, start + self.lines.envelope.n_coefficients)
+
+    @property
     def n_shared(self) -> int:
         return self.slots[self.lines].stop
 

@@ -141,6 +141,7 @@ def from_bins(values: NDArray, bins: NDArray, n_points: int) -> NDArray:
 def sum_sinusoids(time: NDArray, weights: NDArray, poles: NDArray, gaussians: NDArray) -> NDArray:
     """Rows of Σ weight·exp(pole·t − (gaussian·t)²), from arrays of shape (row, sinusoid)."""
     if gaussians.any() or not is_evenly_spaced(time):
+        gaussians = gaussians if gaussians.size else np.zeros(poles.shape)
         total = np.zeros((len(weights), len(time)), complex)
         for weight, pole, gaussian in zip(weights.T, poles.T, gaussians.T, strict=True):
             total += weight[:, None] * np.exp(np.outer(pole, time) - np.outer(gaussian, time) ** 2)

@@ -20,11 +20,15 @@ _HEADINGS = {
     "phase": "Phase (rad)",
     "shares_phase": "P(in phase)",
     "probability": "P(exists)",
+    "p_solution": "Probability",
+    "p_negative": "P(negative)",
+    "sign_log_odds": "Log odds of the sign",
+    **{x: x.title() for x in ("spin", "coupling", "width", "response", "misfit", "undeclared")},
     "concentration": "Concentration (mM)",
     **{x: x.title() for x in ("line", "term", "trace", "metabolite", "pattern", "file")},
     **{x: x.title() for x in ("amplitude", "area", "ratio", "rate", "marginal")},
 }
-_PROBABILITIES = ("probability", "shares_phase")
+_PROBABILITIES = ("probability", "shares_phase", "p_solution", "p_negative")
 _UNBOUNDED = ("amplitude", "area", "D", "rate")  # in units that can make them huge or tiny
 _PLAIN_SIZES = (1e-2, 1e4)  # of a column's largest value, between which it needs no factor
 _SMALLEST_PLAIN = 1e-5  # a column reads best with no exponents

@@ -19,6 +19,7 @@ from nmrmodels.plots.curves import upright_trace
 from nmrmodels.results.layout import (
     counted,
     has_metabolites,
+    has_spins,
     is_decay,
     is_series,
     is_whole_spectrum,
@@ -65,6 +66,8 @@ def result_page(result: xr.DataTree, table: pd.DataFrame | None) -> Page:
         sections.append(
             Section(f"{prefix}Other parameters", [*tables.parameter_blocks(part, shared)])
         )
+    if marginals_of(result) and has_spins(result):
+        sections.insert(0, Section("Spin systems", list(tables.spin_blocks(result))))
     if marginals_of(result):
         own = set(result["posterior"].data_vars) - shared
         sections.append(Section("The model's parameters", [*tables.parameter_blocks(result, own)]))
@@ -74,6 +77,8 @@ def result_page(result: xr.DataTree, table: pd.DataFrame | None) -> Page:
 
 
 def kind_of(result: xr.DataTree) -> str:
+    if has_spins(result):
+        return "Spin systems"
     if is_whole_spectrum(result):
         return "Whole spectrum"
     return _KINDS.get(settings_of(result).get("model", ""), "A model of your own")
@@ -91,7 +96,7 @@ def description_of(result: xr.DataTree) -> str:
 def spectrum_caption(result: xr.DataTree) -> str:
     caption = "The absorption spectrum, phased by the fit. The residual has its own scale."
     if any(_has_shape_error(region["signal"].to_dataset()) for region in regions_of(result)):
-        caption += " The fit includes shape error, so it is not just the sum of the lines."
+        caption += " Shape error is left in the residual."
     if any(settings_of(region).get("region") for region in regions_of(result)):
         caption += " Only what was fitted is drawn."
     return caption
@@ -103,7 +108,7 @@ def _has_shape_error(signal: xr.Dataset) -> bool:
 
 
 def _findings(result: xr.DataTree, table: pd.DataFrame | None) -> Iterator[Section]:
-    if table is None and is_whole_spectrum(result):
+    if table is None and is_whole_spectrum(result) and not has_spins(result):
         table = multiplets(result)
     yield Section("Decay" if is_decay(result) else "Spectrum", [_chart(result, table)])
     if settings_of(result).get("model") == "ratio" and "ratio" in result["posterior"]:
@@ -114,7 +119,9 @@ def _findings(result: xr.DataTree, table: pd.DataFrame | None) -> Iterator[Secti
     else:
         if table is not None:
             yield Section("Multiplets", list(tables.multiplet_blocks(table, observed(result))))
-        lines = tables.line_table(result, is_secondary=table is not None)
+        if has_spins(result) and result.is_root:
+            yield Section("Spin systems", list(tables.spin_blocks(result)))
+        lines = tables.line_table(result, is_secondary=table is not None or has_spins(result))
         yield Section(f"{counted(result).title()}s", [lines, *pictures_of(result)])
     is_solvents = "order" in result.children and "n_cos" in result["order/probability"].dims
     title = "Number of solvent terms" if is_solvents else f"Number of {counted(result)}s"

@@ -20,6 +20,7 @@ from nmrmodels.results.layout import (
 )
 from nmrmodels.results.multiplets.table import multiplet_text, without_traces
 from nmrmodels.results.rounding import with_error
+from nmrmodels.results.spins import couplings, shifts
 from nmrmodels.results.tables import flat, summary
 
 _MANY_ROWS = 40  # beyond which a table of lesser interest starts folded
@@ -32,7 +33,17 @@ _LINE_VARIABLES = {
     *("frequency", "decay", "gaussian", "amplitude", "line_phase", "shares_phase", "exists"),
     *("J", "rate", "T1", "T2", "D", "coefficient"),
 }
-_LEADING = ("ratio", "reciprocal", "log_mean_rate", "constant", "sigma")
+_SPIN_VARIABLES = {
+    "shift",
+    "width",
+    "response",
+    "response_contrast",
+    "response_chi2",
+    "response_mean_z",
+    "solution",
+}
+_LEADING = ("amount", "ratio", "reciprocal", "log_mean_rate", "constant", "sigma")
+_SOLUTION = {"probability": "p_solution"}
 ERRORS = "Numbers are posterior means ± one standard deviation."
 
 
@@ -108,6 +119,24 @@ def metabolite_blocks(table: pd.DataFrame) -> Iterator[Block]:
     yield Table(columns_of(table.reset_index()), caption)
 
 
+def spin_blocks(result: xr.DataTree) -> Iterator[Block]:
+    table = shifts(result).rename(columns={"shift": "ppm", "shift_sd": "ppm_sd", **_SOLUTION})
+    caption = (
+        f"{ERRORS} They are within the most probable solution. A response is an area's excess over "
+        "its count. The misfit, and the free lines about a spin, are shares of the spins' signal."
+    )
+    yield Table(
+        columns_of(table.round({"misfit": 3, "undeclared": 3}).reset_index(), {"width": "Hz"}),
+        caption,
+    )
+    if len(table := couplings(result).rename(columns=_SOLUTION).round({"sign_log_odds": 1})):
+        caption = (
+            "The probabilities include the guesses. The log odds are the data's own evidence for "
+            "a sign, given that of the largest coupling: near 0, the sign is just the guess."
+        )
+        yield Table(columns_of(table.reset_index()), caption)
+
+
 def ratio_statement(result: xr.DataTree) -> Paragraph:
     draws = np.asarray(result["posterior/ratio"])
     return Paragraph(
@@ -150,7 +179,8 @@ def _variables_in_tables(posterior: xr.Dataset) -> set[str]:
     """Those that a table of lines, terms or metabolites has, also where declared line by line."""
     by_line = {x for x in _LINE_VARIABLES if x in posterior and _ROWS & set(posterior[x].dims)}
     labels = posterior["line"].values if "line" in posterior.coords else ()
-    return by_line | {f"{name}_{label}" for name in by_line for label in labels}
+    by_spin = _SPIN_VARIABLES if "solution" in posterior else set()
+    return by_spin | by_line | {f"{name}_{label}" for name in by_line for label in labels}
 
 
 def _parameter_columns(draws: dict[str, np.ndarray]) -> list[Column]:

@@ -33,8 +33,8 @@ class Standardised(Transform):
 
     name = "standardised"
 
-    def __init__(self, centre: NDArray, scale: NDArray) -> None:
-        self.centre, self.scale = centre, scale
+    def __init__(self, centre: NDArray, scale: NDArray, ndim_supp: int) -> None:
+        self.centre, self.scale, self.ndim_supp = centre, scale, ndim_supp
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return (value - self.centre) / self.scale
@@ -43,7 +43,8 @@ class Standardised(Transform):
         return self.centre + self.scale * value
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.zeros_like(value) + np.log(self.scale)
+        logs = pt.zeros_like(value) + np.log(self.scale)
+        return logs.sum(axis=tuple(range(-self.ndim_supp, 0)))
 
 
 def warm_start(model: pm.Model | None = None, *, random_seed: Seed = None) -> pm.Model:
@@ -88,7 +89,8 @@ def warm_start(model: pm.Model | None = None, *, random_seed: Seed = None) -> pm
         centre, *others = graph(*(values[x.name] for x in model.free_RVs))[0]
         scale = np.quantile(np.abs(others - centre), 0.25, axis=0) / _QUARTILE
         steps = [] if own is None else getattr(own, "transform_list", [own])
-        transforms[rv] = Chain([*steps, Standardised(centre, np.where(scale > 0, scale, 1))])
+        last = Standardised(centre, np.where(scale > 0, scale, 1), rv.owner.op.ndim_supp)
+        transforms[rv] = Chain([*steps, last])
     started = change_value_transforms(without_initial_values(model), transforms)
     for rv in started.free_RVs:
         if started.rvs_to_transforms[rv] is not None:

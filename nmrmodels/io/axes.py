@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.io.nuclei import MHZ_PER_TESLA
 from nmrmodels.io.record import Coordinates, warn
+from nmrmodels.nuclei import MHZ_PER_TESLA
 
 B_UNIT = "s/m^2"
 COUNT_UNIT = "1"

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from nmrmodels.io import jmrui, lcmodel, limits, matlab, storage
 from nmrmodels.io.decoding import Parameters, decode, read_lines
 from nmrmodels.io.namelists import namelists
-from nmrmodels.io.nuclei import MHZ_PER_TESLA, WATER_PPM, known_nucleus
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
+from nmrmodels.nuclei import MHZ_PER_TESLA, WATER_PPM, known_nucleus
 
 _HEAD_BYTES = 8192
 _VESPA_SUMMARY, _VESPA_WATER_PPM = "jmrui-text_output_summary.txt", 4.7

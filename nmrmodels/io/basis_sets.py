@@ -14,11 +14,11 @@ from nmrmodels.fid import as_fid
 from nmrmodels.io import storage
 from nmrmodels.io.basis_formats import READERS, Entry, format_of
 from nmrmodels.io.decoding import decode
-from nmrmodels.io.nuclei import in_vivo_carrier, known_nucleus
 from nmrmodels.io.record import warn
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
 from nmrmodels.io.table import looks_like_table
+from nmrmodels.nuclei import in_vivo_carrier, known_nucleus
 
 _WHOLE_SETS = ("lcmodel", "osprey")
 # These often lie beside the basis set that was made from them.

@@ -11,10 +11,10 @@ from nmrmodels.io.bruker_axes import AXIS_FILES, FILES, series_axes
 from nmrmodels.io.decoding import Parameters, read_parameter_lines
 from nmrmodels.io.digital_filter import bruker_delay
 from nmrmodels.io.labels import array_entries, labelled_records
-from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, finished_traces, indirect_error, warn
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location, child
+from nmrmodels.nuclei import known_nucleus
 
 _BLOCK_BYTES = 1024
 _NUMBER_TYPES = {0: "i4", 1: "f4", 2: "f8"}
@@ -27,7 +27,7 @@ def read_bruker(path: Location, request: Request) -> Record:
     folder = path if path.is_dir() else path.parent
     if folder.parent.name.lower() == "pdata" and not child(folder, "acqus").is_file():
         folder = folder.parent.parent
-    acqus = _parameters(child(folder, "acqus"))
+    acqus = parameters_in(child(folder, "acqus"))
     if acqus.integer("$AQ_MOD", 3) in (0, 2):
         raise ValueError(
             "the data are real-only or sampled sequentially (AQ_mod is qf or qseq); "
@@ -68,7 +68,7 @@ def _sweep_width(acqus: Parameters) -> float:
     return acqus.positive("$SW_H")
 
 
-def _parameters(path: Location) -> Parameters:
+def parameters_in(path: Location) -> Parameters:
     # nmrglue's parser never returns from a file that is cut inside an array or a string.
     parameters = Parameters(path.name)
     lines = read_parameter_lines(path)
@@ -85,7 +85,7 @@ def _data_file(folder: Location, acqus: Parameters) -> Location:
         if (file := child(folder, name)).is_file():
             return file
     raise FileNotFoundError(
-        f"{folder} has no fid or ser file; a processed spectrum cannot stand in for the FID"
+        f"{folder} has no fid or ser file; for its processed spectrum, give spectrum=True"
     )
 
 
@@ -100,7 +100,7 @@ def _series(file: Location, acqus: Parameters, request: Request) -> Record:
     folder = file.parent
     if acqus.integer("$PARMODE", 1) > 1 or child(folder, "acqu3s").is_file():
         raise indirect_error("it has three or more dimensions")
-    acqu2s = _parameters(child(folder, "acqu2s"))
+    acqu2s = parameters_in(child(folder, "acqu2s"))
     present = {name: path for name in FILES if (path := child(folder, name)).is_file()}
     mode, program = acqu2s.integer("$FNMODE", 0), acqus.get("$PULPROG", "")
     # Magnitude-mode and older experiments have the same FnMODE as a relaxation series.
@@ -153,7 +153,7 @@ def _processing(folder: Location, chosen: Location, acqus: Parameters) -> Parame
     if file is None:
         return Parameters("procs")
     try:
-        procs = _parameters(file)
+        procs = parameters_in(file)
         reference = procs.number("$SF", 0)
     except ValueError as error:
         warn(f"{error}, so its referencing and REVERSE are ignored")

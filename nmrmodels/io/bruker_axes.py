@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from nmrmodels.io import axes
 from nmrmodels.io.axes import Axes, Axis
 from nmrmodels.io.decoding import Parameters
-from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import warn
+from nmrmodels.nuclei import known_nucleus
 
 # A list's file name, and the name and unit of the dimension that it labels.
 _LISTS = {

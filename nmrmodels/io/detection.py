@@ -39,7 +39,9 @@ def identify_file(file: Location) -> Source:
     A file that holds samples is read itself; one that describes an experiment stands for it.
     """
     if unsupported.is_processed(file):
-        raise spectrum_error(f"{file.name} holds one", "give the experiment's folder")
+        raise spectrum_error(
+            f"{file.name} holds one", "give the experiment's folder, or spectrum=True"
+        )
     if name := file_format(file):
         return name, file
     head, experiment = read_start(file, _HEAD_BYTES), experiment_in(file.parent)

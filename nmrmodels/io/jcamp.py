@@ -12,11 +12,11 @@ from nmrmodels.io.asdf import decode_table
 from nmrmodels.io.axes import Axes, Axis
 from nmrmodels.io.decoding import Parameters, read_lines
 from nmrmodels.io.digital_filter import bruker_delay
-from nmrmodels.io.jcamp_blocks import Block, Page, embedded_files, fid_block, symbols, variable
-from nmrmodels.io.nuclei import known_nucleus
+from nmrmodels.io.jcamp_blocks import Block, Page, data_block, embedded_files, symbols, variable
 from nmrmodels.io.record import Record, finished_traces, indirect_error, spectrum_error
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
+from nmrmodels.nuclei import known_nucleus
 
 _SECONDS_PER_UNIT = {"SECONDS": 1.0, "S": 1.0, "MILLISECONDS": 1e-3, "MS": 1e-3}
 _RELAXATION = re.compile(r"(?<![a-z])t[12]|cpmg|recovery|relax", re.I)
@@ -25,7 +25,7 @@ _RELAXATION = re.compile(r"(?<![a-z])t[12]|cpmg|recovery|relax", re.I)
 def read_jcamp(path: Location, request: Request) -> Record:
     """Read the FID in a file, which may hold other blocks too."""
     lines = read_lines(path)
-    block = fid_block(lines)
+    block = data_block(lines)
     header, writer = block.header, conventions.writer_of(block.header, lines)
     if header.number("NUMDIM", 1) > 2:
         raise indirect_error("it has three or more dimensions")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from nmrmodels.io.decoding import Parameters
 from nmrmodels.io.labels import array_entries, labelled_records
@@ -28,8 +28,8 @@ class Block(NamedTuple):
     is_multidimensional: bool
 
 
-def fid_block(lines: list[str]) -> Block:
-    """The first block whose data type is an FID."""
+def data_block(lines: list[str], wanted: Literal["FID", "SPECTRUM"] = "FID") -> Block:
+    """The first block whose data type is the one `wanted`."""
     header = Parameters("the JCAMP-DX header")
     first_values: dict[str, str] = {}
     pages: list[Page] = []
@@ -40,7 +40,7 @@ def fid_block(lines: list[str]) -> Block:
             kind, first_values = value.upper(), {}
             has_spectrum |= "SPECTRUM" in kind
         if label in ("DATATABLE", "XYDATA"):
-            if "FID" in kind:
+            if wanted in kind:
                 pages.append(Page(header.get("PAGE", ""), value, body))
         elif label in ("END", "ENDNTUPLES") and pages:
             break
@@ -51,11 +51,12 @@ def fid_block(lines: list[str]) -> Block:
             if label.startswith("$") and label not in first_values:
                 first_values.update(stated)
     else:
-        if "FID" in kind:
-            raise ValueError("the file is truncated: it ends inside the FID; export it again")
-        if has_spectrum:
-            raise spectrum_error("its data type says so", "export the FID")
-        raise ValueError(f"this JCAMP-DX file holds no NMR FID (its data type is {kind[:40]!r})")
+        name = wanted if wanted == "FID" else "spectrum"
+        if wanted in kind:
+            raise ValueError(f"the file is truncated: it ends inside the {name}; export it again")
+        if has_spectrum and wanted == "FID":
+            raise spectrum_error("its data type says so", "export the FID, or give spectrum=True")
+        raise ValueError(f"this JCAMP-DX file holds no NMR {name} (its data type is {kind[:40]!r})")
     is_multidimensional = kind.startswith("ND") or header.number("NUMDIM", 1) > 1
     if is_multidimensional:
         # The vendor's parameters come once for each dimension, the acquired one first.

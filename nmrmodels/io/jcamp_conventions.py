@@ -73,7 +73,7 @@ def carrier_shift(header: Parameters, mhz: float, sweep: float, n_points: int) -
         return (carrier / reference - 1) * 1e6
     if "$REFERENCE_POINT" in header:  # the Hz from the spectrum's low edge to 0 ppm
         return (sweep / 2 - header.number("$REFERENCE_POINT")) / mhz
-    if known := _known_point(header, n_points):
+    if known := known_point(header, n_points):
         position, shift = known
         return shift - (0.5 - position) * sweep / mhz
     if reference := reference or _reference_mhz(header, "$BF1"):
@@ -90,7 +90,7 @@ def _reference_mhz(header: Parameters, label: str) -> float | None:
     return reference if reference and is_reference_for(_carrier_mhz(header), reference) else None
 
 
-def _known_point(header: Parameters, n_points: int) -> tuple[float, float] | None:
+def known_point(header: Parameters, n_points: int) -> tuple[float, float] | None:
     """A place in the spectrum, from 0 at its high edge to 1 at its low one, and its shift."""
     # The label is (kind, compound, point, shift), and a compound's name may hold commas.
     entries = split_list(header.get(".SHIFTREFERENCE", ""), 4)

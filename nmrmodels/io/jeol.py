@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from nmrmodels.io import limits
 from nmrmodels.io.decoding import Parameters
-from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, indirect_error, spectrum_error
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
+from nmrmodels.nuclei import known_nucleus
 
 MAGIC = b"JEOL.NMR"
 # The fields that are used, by byte offset. The header is always big-endian.

@@ -6,10 +6,10 @@ import numpy as np
 
 from nmrmodels.io import limits
 from nmrmodels.io.decoding import Parameters, read_lines
-from nmrmodels.io.nuclei import MHZ_PER_TESLA, in_vivo_carrier, known_nucleus
 from nmrmodels.io.record import Record, spectrum_error
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
+from nmrmodels.nuclei import MHZ_PER_TESLA, in_vivo_carrier, known_nucleus
 
 SIGNATURE = "jmrui data textfile"
 _NUCLEUS_CODES = {1: "1H", 2: "31P", 3: "13C", 4: "19F", 5: "23Na"}

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from nmrmodels.io import limits
 from nmrmodels.io.decoding import Parameters, read_lines
 from nmrmodels.io.namelists import namelists
-from nmrmodels.io.nuclei import WATER_PPM
 from nmrmodels.io.record import Record
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
+from nmrmodels.nuclei import WATER_PPM
 
 SIGNATURE = re.compile(r"^[ \t]*[$&]NMID\b", re.I | re.M)
 BASIS_SIGNATURE = re.compile(r"^[ \t]*[$&]BASIS1\b", re.I | re.M)

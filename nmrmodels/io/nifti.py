@@ -12,11 +12,11 @@ import numpy as np
 from nmrmodels.io import limits, storage
 from nmrmodels.io.decoding import Parameters
 from nmrmodels.io.nifti_dimensions import label_dimensions
-from nmrmodels.io.nuclei import in_vivo_carrier, known_nucleus
 from nmrmodels.io.record import Record
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
 from nmrmodels.io.voxels import Grid
+from nmrmodels.nuclei import in_vivo_carrier, known_nucleus
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _MRS_EXTENSION = 44

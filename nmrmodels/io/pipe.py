@@ -4,10 +4,10 @@ import numpy as np
 
 from nmrmodels.io import limits, storage
 from nmrmodels.io.decoding import Parameters
-from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, indirect_error, spectrum_error, warn
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location
+from nmrmodels.nuclei import known_nucleus
 
 _HEADER_BYTES = 2048
 _BYTE_ORDER_CONSTANT = 2.345

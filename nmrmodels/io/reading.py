@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from nmrmodels.checking import as_path
+from nmrmodels.checking import as_path, switch
 from nmrmodels.io import storage
 from nmrmodels.io.assembly import assemble
 from nmrmodels.io.bruker import read_bruker
@@ -22,6 +22,7 @@ from nmrmodels.io.request import Request
 from nmrmodels.io.scanners import read_philips, read_rda
 from nmrmodels.io.search import find_source
 from nmrmodels.io.simpson import read_simpson
+from nmrmodels.io.spectra import read_spectrum
 from nmrmodels.io.spinsolve import read_spinsolve
 from nmrmodels.io.text import read_text
 from nmrmodels.io.varian import read_varian
@@ -55,6 +56,7 @@ def read(
     time_unit: str | None = None,
     skip: int | None = None,
     as_series: bool = False,
+    spectrum: bool = False,
 ) -> xr.DataArray:
     """Read an FID, or a series of them.
 
@@ -85,6 +87,9 @@ def read(
     as_series
         Read the rows of what seems to be a 2D experiment as a series. This is not needed
         where the file has a list of delays or gradients.
+    spectrum
+        Read a processed spectrum, and take it back to an FID as `from_spectrum` does: Bruker's
+        ``1r``, JCAMP-DX, or text with an axis and intensities, which needs `mhz`.
 
     Returns
     -------
@@ -117,7 +122,7 @@ def read(
     try:
         # Damaged numbers may overflow; they are refused as non-finite afterwards.
         with np.errstate(all="ignore"), storage.located(as_path("path", path)) as place:
-            return _read(place, request)
+            return (read_spectrum if switch("spectrum", spectrum) else _read)(place, request)
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
     except MemoryError as error:

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from nmrmodels.io import axes, limits, storage, time_column
 from nmrmodels.io.decoding import Parameters, read_parameter_lines
-from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, finished_traces, indirect_error, spectrum_error, warn
 from nmrmodels.io.request import Request
 from nmrmodels.io.spinsolve_axes import series_axes
 from nmrmodels.io.storage import Location, child
+from nmrmodels.nuclei import known_nucleus
 
 MAGIC = b"SORPATAD"
 _HEADER = struct.Struct("<12s5i")

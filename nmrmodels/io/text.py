@@ -22,6 +22,7 @@ _ROLE_WORDS = {
     "index": r"index|idx|n|no|points?|unnamed",
     "polar": r"mag\w*|abs\w*|modulus|phase|angle",
 }
+_AS_SPECTRUM = "give the FID it was made from, or spectrum=True"
 # Fewer points of a signal may rise steadily by chance.
 _FEWEST_POINTS_OF_AN_AXIS = 16
 
@@ -35,7 +36,7 @@ def read_text(path: Location, request: Request) -> Record:
     names = column_names(table)
     roles = [role_of(name) for name in names]
     if "frequency" in roles:
-        raise spectrum_error(f"it has the column {names[roles.index('frequency')]!r}")
+        raise spectrum_error(f"it has the column {names[roles.index('frequency')]!r}", _AS_SPECTRUM)
     signal, others = _signal(columns, roles)
     axes = [i for i in others if roles[i] == "time"] or [i for i in others if roles[i] is None]
     if not axes:
@@ -132,7 +133,7 @@ def _with_times(
 ) -> Record:
     steps = np.diff(times)
     if (steps < 0).all():
-        raise spectrum_error("its axis falls, as ppm does")
+        raise spectrum_error("its axis falls, as ppm does", _AS_SPECTRUM)
     if not (steps > 0).all():
         row = int(np.argmin(steps > 0)) + 1
         raise ValueError(

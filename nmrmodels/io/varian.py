@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from nmrmodels.io import axes, limits, storage
 from nmrmodels.io.decoding import Parameters, read_parameter_lines
-from nmrmodels.io.nuclei import known_nucleus
 from nmrmodels.io.record import Record, spectrum_error
 from nmrmodels.io.request import Request
 from nmrmodels.io.storage import Location, child
 from nmrmodels.io.varian_axes import Entry, array_axes, diffusion_axes
+from nmrmodels.nuclei import known_nucleus
 
 _FILE_HEADER = struct.Struct(">6i2hi")
 _BLOCK_HEADER_BYTES = 28

@@ -30,7 +30,8 @@ def plot_fit(
 
     Only fitted regions are drawn, each phased by its own lines. A solvent, baseline or offset is
     subtracted from the data, and samples missing from the FID are filled in from the model.
-    Shape error is not: the residual is the misfit of the lines that are reported.
+    Shape error is not: the residual is the misfit of the lines that are reported. Each spin of a
+    `spin_model` has its part shaded.
     A series gives up to 12 of its traces, and a decay its curve with the band and the residual.
 
     Parameters
@@ -106,10 +107,15 @@ def _draw_lines(ax: Axes, spectra: list[FittedSpectrum], fid: xr.DataArray) -> f
     """Draw each line, and return the lowest value drawn."""
     lowest, entry = 0.0, "lines"
     for spectrum in spectra:
-        for _, frequency, values in spectrum.lines():
-            x = canvas.to_axis(frequency, fid)
-            ax.plot(x, values, color=canvas.PART, lw=0.6, zorder=2.5, label=entry)
-            lowest, entry = min(lowest, values.min()), "_line"
+        spins = spectrum.labels[: spectrum.n_spins]
+        for label, frequency, values in spectrum.lines():
+            x, lowest = canvas.to_axis(frequency, fid), min(lowest, values.min())
+            if label in spins:
+                colour = f"C{spins.index(label) % 10}"
+                ax.fill_between(x, values, color=colour, alpha=0.35, lw=0, rasterized=True)
+            else:
+                ax.plot(x, values, color=canvas.PART, lw=0.6, zorder=2.5, label=entry)
+                entry = "_line"
     return lowest
 
 

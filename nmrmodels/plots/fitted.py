@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from nmrmodels.fid import Window, dwell_time, sweep
 from nmrmodels.plots.fourier import frequency_grid, within_bins
 from nmrmodels.plots.phasing import phasing_of_fit
 from nmrmodels.results.layout import observed_fid, regions_of, settings_of
-from nmrmodels.results.prediction import PARTS, model_fids
+from nmrmodels.results.patterns import pattern_fids, patterns_of
+from nmrmodels.results.prediction import PARTS, line_envelope, model_fids, window_of
 from nmrmodels.results.tables import flat, line_draws, linewidth, spread_evenly
 
 _DRAWS, _DRAWS_OF_A_LINE, _DRAWS_OF_ALL_LINES = 200, 50, 1000
+_DRAWS_OF_A_SPIN = 4
 _WING_REACH = 100  # widths, at which a line has 1/40,000 of its height
 _FAINTEST_TAIL = 0.005  # of a line's height
 _VALUES_PER_CHUNK = 1_000_000
@@ -35,6 +38,7 @@ class FittedSpectrum:
         self._fid, self._signal = observed_fid(result), result["signal"].to_dataset()
         self._posterior, self._time = result["posterior"].to_dataset(), self._fid["time"].values
         self._phasing = phasing_of_fit(self._posterior, self._fid)
+        self.labels = self._posterior["line"].values.tolist()
         self.frequency = frequency_grid(self._time, limits, per_bin)
 
         # These parts of the model are known at the sample times alone.
@@ -77,6 +81,11 @@ class FittedSpectrum:
     def data(self) -> NDArray:
         return self.model + self.residual
 
+    @cached_property
+    def n_spins(self) -> int:
+        """The first lines, each of which is a spin's multiplet."""
+        return sum(x.n_terms for x in patterns_of(self._signal))
+
     def lines(self) -> Iterator[tuple[Any, NDArray, NDArray]]:
         """Each line's or multiplet's label, the frequencies near it, and its mean spectrum."""
         n_lines = self._posterior.sizes["line"]
@@ -87,8 +96,9 @@ class FittedSpectrum:
         reaches = _WING_REACH * (
             np.median(linewidth(self._posterior), axis=0) + 1 / np.ptp(self._time)
         )
-        labels = self._posterior["line"].values.tolist()
-        for label, alone, reach in zip(labels, np.eye(n_lines, dtype=bool), reaches, strict=True):
+        yield from self._spins(index[:_DRAWS_OF_A_SPIN])
+        lines = zip(self.labels, np.eye(n_lines, dtype=bool), reaches, strict=True)
+        for label, alone, reach in islice(lines, self.n_spins, None):
             places = flat(self._signal["frequency"])[index][:, alone[self._signal["line_index"]]]
             low, high = places.min() - reach, places.max() + reach
             if (
@@ -99,15 +109,23 @@ class FittedSpectrum:
                 time = self._whole_time[:: max(int(1 / (2 * (high - low) * dwell)), 1)]
                 total = sum(self._line_fids(x, time, alone).sum(axis=0) for x in chunks)
                 values = self._phasing.absorption(np.divide(total, len(index)), time, frequency)
-                size = np.abs(values)
-                first, last = np.flatnonzero(size >= _FAINTEST_TAIL * size.max())[[0, -1]]
-                yield label, frequency[first : last + 1], values[first : last + 1]
+                yield label, *_without_tails(frequency, values)
+
+    def _spins(self, index: NDArray) -> Iterator[tuple[Any, NDArray, NDArray]]:
+        if self.n_spins:
+            time = self._whole_time
+            fids = np.mean(list(pattern_fids(self._signal, time, index)), axis=0)
+            fids *= line_envelope(self._signal, time, index).mean(axis=0) * window_of(
+                self._signal, time
+            )
+            for label, values in zip(self.labels, self._absorption(fids, time), strict=False):
+                yield label, *_without_tails(self.frequency, values)
 
     def named_lines(self) -> list[tuple[str, float]]:
         """The lines that have a name, with their frequencies."""
         centres = np.median(line_draws(self._posterior, "frequency"), axis=0)
-        pairs = zip(self._posterior["line"].values.tolist(), centres, strict=True)
-        return [(label, centre) for label, centre in pairs if not str(label).isdigit()]
+        pairs = zip(self.labels, centres, strict=True)
+        return [x for i, x in enumerate(pairs) if i < self.n_spins or not str(x[0]).isdigit()]
 
     def _line_fids(self, index: NDArray, time: NDArray, lines: NDArray | None = None) -> NDArray:
         signal = self._signal.drop_vars(_SAMPLED, errors="ignore")
@@ -122,6 +140,12 @@ class FittedSpectrum:
         index = spread_evenly(stored, count)
         n_chunks = min(count, 1 + count * len(self._whole_time) // _VALUES_PER_CHUNK)
         return np.array_split(index, n_chunks)
+
+
+def _without_tails(frequency: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
+    size = np.abs(values)
+    first, last = np.flatnonzero(size >= _FAINTEST_TAIL * size.max())[[0, -1]]
+    return frequency[first : last + 1], values[first : last + 1]
 
 
 def fitted_spectra(result: xr.DataTree, limits: Window, per_bin: int = 2) -> list[FittedSpectrum]:

@@ -39,6 +39,8 @@ def phasing_of_fit(posterior: xr.Dataset, fid: xr.DataArray) -> Phasing:
     delays = posterior["delay"].values.ravel() if "delay" in posterior else _DELAYS * dwell
     frequency = np.median(flat(posterior["frequency"]), axis=0)
     weights = np.median(heights, axis=0) ** 0.5
+    if "observed_spin" in posterior.dims:  # they come first, and outweigh any number of free lines
+        weights[posterior.sizes["observed_spin"] :] = 0
     return _align(frequency, turns * weights, delays, _COST_IN_A_FIT / dwell)
 
 

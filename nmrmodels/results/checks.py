@@ -27,6 +27,7 @@ ROUGH = (
 )
 
 _MATERIAL = 0.01  # of the largest area; a smaller one is judged by its lines' existence
+_OF_SINGLE_LINES = ("line", "shape_term", "other_phase", "other_delay")  # judged by the areas
 _MOST_DIVERGENT = 0.1  # of the trajectories
 _BATCHES, _WORST_ERROR = 8, 0.075  # of a chain, and in a line's probability: 0.09 if none moves
 _LARGE_SHAPE_ERROR, _PEAK_WIDTHS = 0.3, 12  # of the lines, in RMS over so many linewidths
@@ -176,8 +177,11 @@ def _watched(posterior: xr.Dataset) -> tuple[NDArray, NDArray]:
         clusters, frequency = posterior["line_cluster"].values, flat(posterior["frequency"])[0]
         areas, numbers = measured_areas(posterior["amplitude"].values, clusters)
         blocks, places = [areas], [np.median(frequency[clusters == x]) for x in numbers]
-        by_line = {"line", "other_line", "model_line", "shape_term"}
-        names = [str(x) for x in posterior if by_line.isdisjoint(posterior[x].dims)]
+        names = [
+            str(name)
+            for name, x in posterior.items()
+            if not any(str(y).endswith(_OF_SINGLE_LINES) for y in (name, *x.dims))
+        ]
     shape = -1, posterior.sizes["chain"], posterior.sizes["draw"]
     arrays = (posterior[name].transpose(..., "chain", "draw").values for name in names)
     draws = np.concatenate([*blocks, *(x.reshape(shape) for x in arrays if x.size)])

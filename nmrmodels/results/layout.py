@@ -138,6 +138,10 @@ def has_metabolites(result: xr.DataTree) -> bool:
     return settings_of(result).get("model") == "metabolites"
 
 
+def has_spins(result: xr.DataTree) -> bool:
+    return any("spins" in x.children for x in (result, *marginals_of(result).values()))
+
+
 def warnings_of(result: xr.DataTree) -> list[str]:
     return json.loads(checked(result).attrs["warnings"])
 
@@ -245,7 +249,9 @@ def select(result: xr.DataTree, n_lines: int) -> xr.DataTree:
 
 
 def _selection(result: xr.DataTree, groups: dict[str, xr.Dataset], n_lines: int) -> xr.DataTree:
-    groups |= {x: result[x].to_dataset() for x in ("order", "errors") if x in result.children}
+    groups |= {
+        x: result[x].to_dataset() for x in ("order", "errors", "spins") if x in result.children
+    }
     selected = xr.DataTree.from_dict(
         {**groups, "observed_data": result.root["observed_data"].to_dataset()}
     )

@@ -18,6 +18,7 @@ from nmrmodels.results.layout import (
     observed_fid,
     regions_of,
 )
+from nmrmodels.results.patterns import pattern_fids, patterns_of
 from nmrmodels.results.stacks import decay_draws
 from nmrmodels.results.tables import spread_evenly
 from nmrmodels.results.templates import template_fids
@@ -145,14 +146,19 @@ def model_fids(
     if "lines" in parts and "template" in signal:
         total += template_fids(signal, index, lines)
     elif "lines" in parts:
-        shown = slice(None) if lines is None else lines[signal["line_index"].values]
+        owners = signal["line_index"].values
+        shown = np.ones(len(owners), bool) if lines is None else lines[owners]
+        if "patterns" in signal.attrs:
+            count = sum(x.n_terms for x in patterns_of(signal))
+            if shown[:count].any():
+                total += [shown[:count] @ x for x in pattern_fids(signal, time, index)]
+            shown[:count] = False
         poles = 2j * np.pi * drawn("frequency") - drawn("decay")
         total += sum_sinusoids(
             time, *(x[:, shown] for x in (drawn("weight"), poles, drawn("gaussian")))
         )
         if "envelope_weight" in signal:
-            terms = np.exp(np.outer(from_channels(signal["envelope_pole"]), time))
-            total *= drawn("envelope_weight") @ terms
+            total *= line_envelope(signal, time, index)
     if "shape_error" in parts and "departure_weight" in signal:
         weights = drawn("departure_weight") @ from_channels(signal["departure_matrix"])
         poles = np.broadcast_to(from_channels(signal["departure_pole"]), weights.shape)
@@ -176,6 +182,16 @@ def model_fids(
         sampled += drawn("basis")
     if "bin" in signal.coords:
         sampled = from_bins(np.asarray(sampled), signal["bin"].values, len(time))
-    if "window" in signal:  # a figure also asks for times before and between the samples
-        return (total + sampled) * np.exp(np.interp(time, signal["time"], np.log(signal["window"])))
-    return total + sampled
+    return (total + sampled) * window_of(signal, time)
+
+
+def line_envelope(signal: xr.Dataset, time: NDArray, index: NDArray) -> NDArray:
+    weights = from_channels(signal["envelope_weight"])[np.divmod(index, signal.sizes["draw"])]
+    return weights @ np.exp(np.outer(from_channels(signal["envelope_pole"]), time))
+
+
+def window_of(signal: xr.Dataset, time: NDArray) -> NDArray | float:
+    """The apodisation. A figure also asks for times before and between the samples."""
+    if "window" not in signal:
+        return 1.0
+    return np.exp(np.interp(time, signal["time"], np.log(signal["window"])))

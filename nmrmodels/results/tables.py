@@ -213,7 +213,7 @@ def roaming_share(posterior: xr.Dataset, fid: xr.DataArray) -> NDArray:
 
 def _couplings(posterior: xr.Dataset) -> dict[str, NDArray]:
     """Columns ``J``, ``J2`` and so on, which are NaN for lines that lack that coupling."""
-    if "J" not in posterior or "coupling" not in posterior["J"].dims:
+    if "J" not in posterior or "coupling" not in posterior["J"].dims or "solution" in posterior:
         return {}
     labels = [str(label) for label in posterior["line"].values]
     columns: dict[str, NDArray] = {}

@@ -23,9 +23,18 @@ _MANY = 150  # lines, whose smooth parts' products cost more than all else
 
 def residual_of(fit: LineList) -> NDArray:
     """In the bins."""
+    return to_spectrum(fit.bins.values - _signal(fit, _bare_signal(fit)))
+
+
+def lines_alone(fit: LineList) -> NDArray:
+    """The fit's samples without its declared signal."""
+    return _signal(fit, _bare_signal(fit) - fit.declared)
+
+
+def _signal(fit: LineList, bare: NDArray) -> NDArray:
     bins = fit.bins
-    lines = _bare_signal(fit) * (fit.envelope_weights @ bins.envelope_samples)
-    return to_spectrum(bins.values - lines - fit.transients @ bins.transient_samples)
+    envelope = fit.envelope_weights @ bins.envelope_samples
+    return bare * envelope + fit.transients @ bins.transient_samples
 
 
 def lines_at(fit: LineList, poles: NDArray, rotors: NDArray) -> NDArray:
@@ -35,7 +44,8 @@ def lines_at(fit: LineList, poles: NDArray, rotors: NDArray) -> NDArray:
 
 
 def _bare_signal(fit: LineList) -> NDArray:
-    return sum_sinusoids(fit.bins.time, fit.amplitudes[None], fit.poles[None], NONE)[0]
+    lines = sum_sinusoids(fit.bins.time, fit.amplitudes[None], fit.poles[None], NONE)[0]
+    return lines + fit.declared
 
 
 class Linearisation:

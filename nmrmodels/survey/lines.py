@@ -48,7 +48,7 @@ class LineList:
     """Lines amplitude·exp(pole·t)·envelope(t), each with a shape error ε of its own.
 
     An ordinary line has the phase ``phase + ω·delay``, or that plus π, to within `phase_error`
-    radians. A free one has any phase.
+    radians. A free one has any phase. The samples of any `declared` signal share the envelope.
     """
 
     bins: Bins
@@ -63,6 +63,7 @@ class LineList:
     phase_error: float
     shape_error: float  # the typical ε
     priors: PriorSummary = field(default_factory=PriorSummary)
+    declared: NDArray | float = 0.0
 
     @classmethod
     def empty(cls, bins: Bins, phase_error: float, shape_error: float) -> "LineList":

@@ -71,16 +71,20 @@ class Spectrum:
         return np.array(self.fid["time"], float)
 
     @cached_property
+    def clean_values(self) -> NDArray:
+        return _without(self.values, self.spikes)
+
+    @cached_property
     def peaks(self) -> LineList:
-        return self._first_lines(peak_width(self.time, _without(self.values, self.spikes)))
+        return self._first_lines(peak_width(self.time, self.clean_values))
 
     def _first_lines(self, width: float) -> LineList:
-        return self.lines_in(Bins.of(self.time, _without(self.values, self.spikes), width))
+        return self.lines_in(Bins.of(self.time, self.clean_values, width))
 
     def lines_in(self, bins: Bins) -> LineList:
         """A line on each peak, with the bad samples that the FID itself shows."""
         size = len(bins.time)
-        clean = replace(bins, values=_without(self.values, self.spikes)[:size], bad_samples=())
+        clean = replace(bins, values=self.clean_values[:size], bad_samples=())
         fit, bad = first_lines(clean, self.priors), np.append(self.spikes, self.clipped)
         fit = replace(fit, bins=replace(fit.bins, values=self.values[:size]))
         return fit.with_bad_samples(bad[bad < size][:MOST_BAD])
@@ -167,7 +171,7 @@ class Survey:
     @property
     def digest(self) -> str:
         """The same for results that share this survey, and so its error."""
-        return hashlib.sha256(self.lines.poles.tobytes()).hexdigest()[:16]
+        return hashlib.sha256(self.found.errors.poles.tobytes()).hexdigest()[:16]
 
     def assumptions(self) -> Iterator[tuple[str, str]]:
         """What a model takes from the survey, for `describe_priors`."""

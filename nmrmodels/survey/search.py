@@ -29,7 +29,7 @@ from nmrmodels.survey.samples import with_spikes, with_spoilt_start
 from nmrmodels.survey.start import agreement, calls_for_long_delay, phased, typical, with_peaks
 
 _PHASE_ERROR, _SHAPE_ERROR = 0.03, 0.025  # to start from; more would hide close splittings for good
-_SOLVENT_ERROR = 0.5  # to start from, so that the other lines settle the envelope
+SOLVENT_ERROR = 0.5  # to start from, so that the other lines settle the envelope
 _ANY_PHASE = 0.5  # radians: an error that lets each line show its own phase
 _BETTER_PHASING = 0.05  # in the lines' mean cosine, which a turn of 0.3 radians loses
 _STIFF = 0.003  # the envelope's first prior, lest it take up a splitting that most peaks have
@@ -98,7 +98,7 @@ def search(
     fit = with_spikes(climb(fit, covariance, 0).fit, covariance)
     fit = births(fit, covariance, NONE, max_lines - len(fit), rng)
     fit = phased(climb(fit, covariance, 5).fit)
-    fit = replace(fit, errors=np.where(fit.is_solvent, _SOLVENT_ERROR, fit.shape_error))
+    fit = replace(fit, errors=np.where(fit.is_solvent, SOLVENT_ERROR, fit.shape_error))
     guessed = fit.bins.width
     for number in range(_MOST_ROUNDS):
         if number == _EARLY_ROUNDS - 1 and len(fit):
@@ -147,11 +147,11 @@ def search(
     fit = replace(fit, priors=priors)
     fit = fit.take(np.argsort(fit.poles.imag))
     covariance = covariance_of(fit.bins, errors := errors_about(fit, noises))
-    equations = _polished(climb(fit, covariance, 4), covariance)
+    equations = polished(climb(fit, covariance, 4), covariance)
     return Found(equations, covariance, errors, fit.errors, changed, n_components)
 
 
-def _polished(equations: Equations, covariance: Covariance) -> Equations:
+def polished(equations: Equations, covariance: Covariance) -> Equations:
     """With no line left to drop. Lines may be freed for a while only, or this might not end."""
     for number in count():
         fit, gone = pruned(equations)

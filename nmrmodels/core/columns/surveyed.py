@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.columns.base import Signals
 from nmrmodels.core.columns.lines import LineColumns
+from nmrmodels.core.patterns import Pattern
 from nmrmodels.core.whitening import Whitening
 
 
@@ -21,22 +23,53 @@ class SurveyedLines(LineColumns):
     envelope lies about those lines, as shape error does, and is linear.
 
     An amplitude's part in phase has the prior sd σ/β, and its other part OWN_PHASE times that.
+    The first lines have `patterns`, whose parameters follow the envelope's.
     """
 
     coefficients: NDArray
     signal: NDArray  # at the sample times, without the envelope
+    patterns: tuple[Pattern, ...] = ()
 
     has_unit_norm = True
 
     def assumptions(self) -> Iterator[tuple[str, str]]:
         yield "envelope", "is the survey's; a change of it multiplies the surveyed lines"
+        for pattern in self.patterns:
+            yield from pattern.assumptions()
+
+    @property
+    def n_parameters(self) -> int:
+        return self.envelope.n_coefficients + sum(x.n_parameters for x in self.patterns)
+
+    @cached_property
+    def pattern_places(self) -> list[tuple[slice, slice]]:
+        """Each pattern's terms, and its place among these columns' parameters."""
+        terms = accumulate((x.n_terms for x in self.patterns), initial=0)
+        own = accumulate((x.n_parameters for x in self.patterns), initial=len(self.coefficients))
+        return [(slice(*x), slice(*y)) for x, y in zip(pairwise(terms), pairwise(own), strict=True)]
+
+    @property
+    def n_patterned_terms(self) -> int:
+        return sum(x.n_terms for x in self.patterns)
+
+    def patterned(self, parameters: NDArray, terms: NDArray, time: NDArray) -> NDArray:
+        """The signals of the lines with patterns, without the envelope."""
+        places = zip(self.patterns, self.pattern_places, strict=True)
+        sums = [x.fids(terms[own], parameters[i], time).sum(axis=0) for x, (own, i) in places]
+        return np.reshape(sums, (-1, len(time)))
 
     @cached_property
     def weights(self) -> NDArray:
         return self.envelope.weights(self.coefficients)
 
     def signals(self, parameters: NDArray, time: NDArray) -> Signals:
-        return self._with_shares(super().signals(self._surveyed(parameters), time), parameters)
+        terms = self._split(parameters)[1]
+        values, _, beta = LineColumns(self.envelope).signals(
+            np.append(self.coefficients, terms), time
+        )
+        envelope = self._envelope(self.coefficients, time)
+        values[: len(self.patterns)] = self.patterned(parameters, terms, time) * envelope
+        return Signals(values, terms[terms[:, slot.STARTS_LINE] != 0, slot.OWN_PHASE], beta)
 
     def whitened(self, parameters: NDArray, whitening: Whitening) -> Signals:
         signals = self.signals(parameters, whitening.observation.time)
@@ -44,7 +77,7 @@ class SurveyedLines(LineColumns):
 
     def changes(self, time: NDArray) -> NDArray:
         """What each complex coefficient of the envelope adds, over (coefficient, sample)."""
-        shapes = self.envelope.matrix[:, 1 : 1 + self.n_parameters // 2].T
+        shapes = self.envelope.matrix[:, 1 : 1 + len(self.coefficients) // 2].T
         return shapes @ np.exp(np.outer(self.envelope.poles, time)) * self.signal
 
     def change_of(self, coefficients: NDArray) -> NDArray:
@@ -53,12 +86,5 @@ class SurveyedLines(LineColumns):
         return real + 1j * imag
 
     def mean(self, parameters: NDArray, whitening: Whitening) -> NDArray:
-        weights = self.change_of(parameters[: self.n_parameters])
+        weights = self.change_of(parameters[: len(self.coefficients)])
         return whitening(weights @ self.changes(whitening.observation.time))
-
-    def _surveyed(self, parameters: NDArray) -> NDArray:
-        return np.append(self.coefficients, parameters[self.n_parameters :])
-
-    def _with_shares(self, signals: Signals, parameters: NDArray) -> Signals:
-        terms = self._split(parameters)[1]
-        return signals._replace(own_phase=terms[terms[:, slot.STARTS_LINE] != 0, slot.OWN_PHASE])

@@ -23,7 +23,8 @@ class Expansion(NamedTuple):
     """χ² = misfit − 2·Re(cᴴ·pull) + cᴴ·products·c, for coefficients c less their `centre`.
 
     Term j of the solver has the coefficients from ``starts[j]`` on. After the last come those of
-    the fixed columns, and then the envelope's.
+    the fixed columns, and then the envelope's. A line with a pattern has those of a polynomial
+    in its parameters, which all count as its first term's.
     """
 
     poles: NDArray
@@ -68,7 +69,7 @@ def series_columns(
             entries += [(row, first + k, x) for k, x in enumerate(shares / (1 + nodes))]
             entries += [(row, term, shares @ (nodes - 1)), (row, slope, -scale * shares @ nodes)]
         first += count
-    rows, columns, values = zip(*entries, strict=True)
+    rows, columns, values = zip(*entries, strict=True) if entries else ([], [], [])
     shape = counts.sum(), 2 * len(owners)
     mixture = sparse.csr_array((np.array(values, complex), (rows, columns)), shape)
     return poles[owners] + widths[owners] * moves, owners, mixture

@@ -96,6 +96,13 @@ class WhiteColumns:
         mirror(upper)
         return upper
 
+    def squares(self) -> NDArray:
+        """The diagonal of `products`."""
+        total = np.vecdot(self.smooth.T, self.smooth.T).real
+        for index, rows in zip(self.indices, self.local, strict=True):
+            total[index] += np.vecdot(rows, rows).real
+        return total
+
     def products_with(self, other: "WhiteColumns") -> NDArray:
         """Over (own column, the other's column)."""
         total = self.smooth.conj().T @ other.smooth

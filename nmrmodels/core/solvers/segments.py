@@ -1,5 +1,6 @@
 """The solver of a whole spectrum, whose cost is linear in the terms and in the samples."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
@@ -81,22 +82,33 @@ class SegmentSolver(Solver):
         coefficients: NDArray,
         counts: NDArray,
         reach: NDArray,
+        polynomials: Sequence[NDArray] = (),
     ) -> Expansion:
         """About one particle and its coefficients, with `counts` coefficients for each term.
 
-        They are most exact where the terms move by about `reach`, in the series' variable.
+        They are most exact where the terms move by about `reach`, in the series' variable. A line
+        with a pattern has the columns in `polynomials` instead, without its first term's phase.
         """
         poles, n_functions = slot.poles(terms), len(self.functions.picked)
-        widths = self.bins.widths(poles)
-        lines, owners, mixture = series_columns(poles, widths, counts, reach)
-        residual = self.residual(shared, terms, coefficients)
+        widths, plain = self.bins.widths(poles), slice(self.lines.n_patterned_terms, None)
+        lines, owners, mixture = series_columns(*(x[plain] for x in (poles, widths, counts, reach)))
         columns = WhiteColumns.joined(
-            [self.columns(lines, mixture, poles[owners]), self.constants, self.whitened(residual)]
+            [
+                *(self.whitened(x * self.envelope) for x in polynomials),
+                self.columns(lines, mixture, poles[plain][owners]),
+                self.constants,
+                self.whitened(self.residual(shared, terms, coefficients)),
+            ]
         )
+        leads = np.array([own.start for own, _ in self.lines.pattern_places], int)
+        counts = np.append(np.zeros(plain.start, int), counts[plain])
+        counts[leads] = [len(x) for x in polynomials]
         products, starts = columns.products(), np.append(0, np.cumsum(counts))
         centre = np.zeros(len(products) - 1, complex)
-        centre[starts[:-1]] = self.term_weights(terms, coefficients)
-        real, imag = np.split(shared[self.description.slots[self.lines]], 2)
+        centre[starts[:-1][plain]] = self.term_weights(terms, coefficients)[plain]
+        turns = np.exp(1j * slot.phases(terms[leads]))
+        centre[starts[leads]] = coefficients[n_functions:][: len(leads)] * turns
+        real, imag = np.split(shared[self.description.envelope_slots], 2)
         centre[starts[-1] :] = np.append(coefficients[:n_functions], real + 1j * imag)
         own, pull = np.ascontiguousarray(products[:-1, :-1]), products[:-1, -1].copy()
         return Expansion(poles, widths, starts, centre, own, pull, float(products[-1, -1].real))
@@ -106,13 +118,28 @@ class SegmentSolver(Solver):
         own = coefficients[len(self.functions.picked) + slot.amplitude_of_term(terms)]
         return own * terms[:, slot.WEIGHT] * np.exp(1j * slot.phases(terms))
 
-    def residual(self, shared: NDArray, terms: NDArray, coefficients: NDArray) -> NDArray:
+    def patterned(self, shared: NDArray, terms: NDArray) -> NDArray:
+        """The signals of the lines with patterns, without the envelope."""
+        return self.lines.patterned(
+            shared[self.description.slots[self.lines]], terms, self.bins.time
+        )
+
+    def residual(
+        self,
+        shared: NDArray,
+        terms: NDArray,
+        coefficients: NDArray,
+        patterned: NDArray | None = None,
+    ) -> NDArray:
         """At the sample times, with nothing interpolated and nothing expanded."""
-        weights, poles = self.term_weights(terms, coefficients)[None], slot.poles(terms)[None]
-        lines = sum_sinusoids(self.bins.time, weights, poles, np.zeros(0))[0] * self._envelope
-        change = self.lines.change_of(shared[self.description.slots[self.lines]])
-        others = np.append(coefficients[: len(self.functions.picked)], change) @ self._constants
-        return self.values - lines - others
+        plain, n_functions = slice(self.lines.n_patterned_terms, None), len(self.functions.picked)
+        weights, poles = self.term_weights(terms, coefficients)[plain], slot.poles(terms[plain])
+        lines = sum_sinusoids(self.bins.time, weights[None], poles[None], np.zeros(0))[0]
+        patterned = self.patterned(shared, terms) if patterned is None else patterned
+        lines = lines + coefficients[n_functions:][: len(patterned)] @ patterned
+        change = self.lines.change_of(shared[self.description.envelope_slots])
+        others = np.append(coefficients[:n_functions], change) @ self._constants
+        return self.values - lines * self.envelope - others
 
     def columns(
         self, poles: NDArray, mixture: sparse.sparray, centres: NDArray | None = None
@@ -133,7 +160,7 @@ class SegmentSolver(Solver):
         return np.vstack([self.functions.picked, self.lines.changes(self.bins.time)])
 
     @cached_property
-    def _envelope(self) -> NDArray:
+    def envelope(self) -> NDArray:
         return self.lines.weights @ self.bins.envelope_samples
 
 
@@ -161,11 +188,13 @@ class _Problem:
     def _solve(self) -> None:
         solver, terms, description = self.solver, self.terms, self.solver.description
         self.turns = np.exp(1j * slot.phases(terms))
-        places = slot.amplitude_of_term(terms), np.arange(len(terms))
-        shape = len(self.starts), 2 * len(terms)
-        mixture = sparse.csr_array((terms[:, slot.WEIGHT] * self.turns, places), shape)
+        self.patterned, first = solver.patterned(self.shared, terms), solver.lines.n_patterned_terms
+        places = slot.amplitude_of_term(terms[first:]), np.arange(len(terms) - first)
+        shape = len(self.starts) - len(self.patterned), 2 * (len(terms) - first)
+        mixture = sparse.csr_array(((terms[:, slot.WEIGHT] * self.turns)[first:], places), shape)
+        patterned = [solver.whitened(self.patterned * solver.envelope)] if first else []
         self.columns = WhiteColumns.joined(
-            [solver.constants, solver.columns(slot.poles(terms), mixture)]
+            [solver.constants, *patterned, solver.columns(slot.poles(terms[first:]), mixture)]
         )
         self.kept = np.r_[: self.n_functions, len(solver.constants) : len(self.columns)]
         self.products = self.columns.products()[np.ix_(self.kept, self.kept)]
@@ -200,7 +229,7 @@ class _Problem:
 
     @property
     def residual(self) -> NDArray:
-        return self.solver.residual(self.shared, self.terms, self.coefficients)
+        return self.solver.residual(self.shared, self.terms, self.coefficients, self.patterned)
 
     def gradient(self) -> tuple[NDArray, NDArray]:
         """With respect to ``shared`` and ``terms``, by Fisher's identity."""
@@ -213,10 +242,16 @@ class _Problem:
 
         # Each signal is pulled along the residual, and away from the signals that it trades with.
         trades = covariance[::2].view(complex) - 1j * covariance[1::2].view(complex)
+
+        def moments_of(changes: WhiteColumns, lines: NDArray) -> NDArray:
+            own = self.n_functions + lines
+            moments = self.coefficients[own] * left.products_with(changes)[0] / self.variance
+            return moments - np.vecdot(
+                trades[own], self.columns.products_with(changes)[self.kept].T
+            )
+
         single = solver.columns(slot.poles(terms), sparse.eye_array(2 * len(terms)))
-        own = np.tile(self.n_functions + slot.amplitude_of_term(terms), 2)
-        moments = self.coefficients[own] * left.products_with(single)[0] / self.variance
-        moments -= np.vecdot(trades[own], self.columns.products_with(single)[self.kept].T)
+        moments = moments_of(single, np.tile(slot.amplitude_of_term(terms), 2))
         plain, sloped = moments.reshape(2, -1) * self.turns
         total, timed = terms[:, slot.WEIGHT] * np.array([plain, sloped])
         d_terms[:, slot.FREQUENCY] = -2 * np.pi * (timed + terms[:, slot.DELAY] * total).imag
@@ -224,6 +259,16 @@ class _Problem:
         d_terms[:, slot.WEIGHT] = plain.real
         d_terms[:, slot.PHASE] = -total.imag
         d_terms[:, slot.DELAY] = -2 * np.pi * terms[:, slot.FREQUENCY] * total.imag
+        first = description.slots[solver.lines].start
+        for line, (own, places) in enumerate(solver.lines.pattern_places):
+            parameters = slice(first + places.start, first + places.stop)
+            pattern = solver.lines.patterns[line]
+            slopes = pattern.slopes(terms[own], self.shared[parameters], solver.bins.time)
+            moments = moments_of(
+                solver.whitened(slopes * solver.envelope), np.full(len(slopes), line)
+            )
+            by_term, d_shared[parameters] = np.split(moments.real, [terms[own].size])
+            d_terms[own] = by_term.reshape(-1, slot.N_FIELDS)
 
         by_log_sd = (np.diag(inverse) + self.white**2 / self.variance - 1).reshape(-1, 2)
         by_beta = np.split(-by_log_sd.sum(axis=1) / self.beta, [self.n_functions])
@@ -231,7 +276,7 @@ class _Problem:
         by_share = by_log_sd[:, 1] / np.where(self.shares == 0, np.inf, self.shares)
         d_terms[self.starts, slot.OWN_PHASE] = by_share[self.n_functions :]
         pulls = solver.constants.products_with(left)[self.n_functions :, 0] / self.variance
-        d_shared[description.slots[solver.lines]] = np.append(pulls.real, pulls.imag)
+        d_shared[description.envelope_slots] = np.append(pulls.real, pulls.imag)
         if not description.integrate_sigma:
             excess = self.misfit / self.variance - description.n_values
             d_shared[slot.SIGMA] = excess / self.shared[slot.SIGMA]

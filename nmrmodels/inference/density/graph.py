@@ -34,6 +34,7 @@ _SCALAR_FUNCTIONS: dict[type, Callable] = {
     ps.Identity: lambda x: x,
     ps.Cast: lambda x: x,
     ps.Clip: np.clip,
+    ps.Reciprocal: lambda x: np.divide(1, x),  # NumPy's own is 0 for an integer
     ps.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
 }
 

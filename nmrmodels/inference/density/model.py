@@ -56,7 +56,7 @@ class Part(NamedTuple):
             "region": description.observation.region,
             "bins": None if bins is None else [int(bins[0]), int(bins.max())],
             "noise_sample": [len(sample), float(np.sum(np.abs(sample) ** 2))],
-            "noise": description.noise.to_settings(),
+            "noise": self.marginal.noise.to_settings(),
             "sigma_is_improper": description.integrate_sigma,
             "weight": self.weight,
         }

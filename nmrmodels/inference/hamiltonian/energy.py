@@ -1,8 +1,9 @@
 """The joint density of a spectrum's parameters and amplitudes near a fit, as kernels.
 
 The solver's `Expansion` gives the likelihood from *arguments*: σ, the terms' fields, the parts of
-each line's complex amplitude, and the parts of the coefficients that enter as they are. Tables of
-the model's graphs give the arguments and the prior from the *coordinates*.
+each line's complex amplitude, the parts of the coefficients that enter as they are, and last
+the features of the lines with patterns. Tables of the model's graphs give the arguments and the
+prior from the *coordinates*.
 """
 
 from typing import NamedTuple
@@ -46,6 +47,8 @@ class Energy(NamedTuple):
     slopes: NDArray
     term_starts: NDArray  # by line
     log_odds: NDArray
+    is_patterned: NDArray
+    factors: NDArray  # over (coefficient, factor): the arguments in a pattern's monomial, or -1
     starts: NDArray  # by term, as these others are in `Expansion`
     poles: NDArray
     widths: NDArray
@@ -115,6 +118,15 @@ def _series_variable(own: NDArray, term: int, pole: complex, width: float) -> co
     return move * below.conjugate() * (1 / (below.real**2 + below.imag**2))
 
 
+@inner_kernel
+def _monomial(own: NDArray, factors: NDArray, coefficient: int, left_out: int) -> float:
+    value = 1.0
+    for i in range(factors.shape[1]):
+        if factors[coefficient, i] >= 0 and i != left_out:
+            value *= own[factors[coefficient, i]]
+    return value
+
+
 @kernel
 def coefficients_of(form: Energy, arguments: NDArray, exists: NDArray) -> NDArray:
     """Of the expansion, less their centre."""
@@ -125,6 +137,11 @@ def coefficients_of(form: Energy, arguments: NDArray, exists: NDArray) -> NDArra
         for line in range(n_lines):
             amplitude = complex(own[first + 2 * line], own[first + 2 * line + 1])
             lead = form.term_starts[line]
+            if form.is_patterned[line]:
+                for k in range(form.starts[lead], form.starts[lead + 1]):
+                    value = amplitude * exists[walker, line] * _monomial(own, form.factors, k, -1)
+                    values[walker, k] = value - form.centre[k]
+                continue
             for term in range(lead, form.term_starts[line + 1]):
                 u = _series_variable(own, term, form.poles[term], form.widths[term])
                 weight = own[1 + N_FIELDS * term + WEIGHT] * exists[walker, line]
@@ -167,7 +184,17 @@ def given_arguments(
         for line in range(n_lines):
             amplitude = complex(own[first + 2 * line], own[first + 2 * line + 1])
             lead, by_amplitude, by_lead_phase = form.term_starts[line], 0j, 0.0
-            for term in range(lead, form.term_starts[line + 1]):
+            end = form.term_starts[line + 1]
+            if form.is_patterned[line]:
+                end = lead
+                for k in range(form.starts[lead], form.starts[lead + 1]):
+                    by_amplitude += force[k] * _monomial(own, form.factors, k, -1)
+                    by_monomial = (force[k] * amplitude).real * exists[walker, line]
+                    for i in range(form.factors.shape[1]):
+                        at = form.factors[k, i]
+                        if at >= 0:
+                            slope[at] += by_monomial * _monomial(own, form.factors, k, i)
+            for term in range(lead, end):
                 at = 1 + N_FIELDS * term
                 u = _series_variable(own, term, form.poles[term], form.widths[term])
                 series, derivative = 0j, 0j

@@ -27,7 +27,7 @@ from nmrmodels.results.tables import spread_evenly
 from nmrmodels.stack.solver import StackFit
 
 _CANDIDATES = 32  # draws, of which the most probable has its residual tested
-_NOT_STORED = ("start", "notes", "doubts")  # settings that only guide the fit
+_NOT_STORED = ("start", "notes", "doubts", "spins")  # settings that only guide the fit
 
 
 @dataclass

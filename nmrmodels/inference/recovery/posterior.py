@@ -45,6 +45,11 @@ class PosteriorGroup:
             self.dataset = self.dataset.rename_vars({name: f"model_{name}"})
         self._set(name, values, dims)
 
+    def adopt(self, variable: str, name: str) -> None:
+        """Give one of the model's variables a second name, as this marginal's own."""
+        if variable in self._own:
+            self.add(name, self._own[variable], *map(str, self.dataset[variable].dims[2:]))
+
     def replace(self, name: str, values: NDArray) -> None:
         """A scalar variable of the model, by draws that stand for the same signal."""
         self._set(name, values, ())

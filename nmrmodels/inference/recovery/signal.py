@@ -69,7 +69,7 @@ def signal_group(
         group["envelope_pole"] = ("envelope", "channel"), to_channels(envelope.poles)
         add(
             "envelope_weight",
-            envelope.weights(shared[:, description.slots[description.lines]]),
+            envelope.weights(shared[:, description.envelope_slots]),
             "envelope",
         )
 

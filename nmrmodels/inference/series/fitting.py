@@ -104,6 +104,7 @@ def fit_series(
     time_unit: str | None = _UNSET,
     skip: int | None = _UNSET,
     as_series: bool = _UNSET,
+    spectrum: bool = _UNSET,
     solvent: Window | None = _UNSET,
     region: Window | Sequence[Window] | Literal["auto"] | None = _UNSET,
     unit: str = _UNSET,
@@ -151,7 +152,7 @@ def fit_series(
         Whether to show the progress.
     draws, chains
         As for `sample`.
-    dwell, mhz, carrier_ppm, dead_time, conjugate, time_unit, skip, as_series
+    dwell, mhz, carrier_ppm, dead_time, conjugate, time_unit, skip, as_series, spectrum
         As for `read`, where `fids` are paths.
     solvent, region, unit, phase, lineshape, amplitudes, offset, correlated_noise, noise_sample
         For `find_resonances`, the model or the function, whose own defaults apply.

@@ -57,15 +57,14 @@ def expanded(mode: Mode) -> Near:
     spreads = np.hypot(2 * np.pi * np.linalg.norm(shifts, axis=1), np.linalg.norm(decays, axis=1))
     reaches = np.minimum(_REACH * spreads / (2 * expansion.widths), _FARTHEST)
     starts, sigma = expansion.starts[:-1], near.tables.base[0]
-    norms = (
-        np.sqrt(np.diag(expansion.products).real)[starts + 1],
-        joint.solver.bins.norms(expansion.poles),
-    )
+    norms = np.array([np.sqrt(np.diag(expansion.products).real)[starts + 1]] * 2)
+    for piece in joint.pieces:
+        norms[1, piece.terms] = piece.solver.bins.norms(expansion.poles[piece.terms])
     slopes, plain = (
         np.maximum(np.abs(expansion.centre[starts]) * x / sigma, _FAINTEST) for x in norms
     )
     counts = terms_needed(slopes, plain, reaches)
-    return Near.about(joint, near.point, near.exists, counts, reaches)
+    return Near.about(joint, near.point, near.exists, counts, reaches, mode.features)
 
 
 def blocks_of(mode: Mode, near: Near, rng: np.random.Generator) -> list[LineBlock]:

@@ -6,18 +6,17 @@ line's and each constant function's complex amplitude. Which lines exist is kept
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from nmrmodels.core import parameters as slot
-from nmrmodels.core.solvers.segments import SegmentSolver
+from nmrmodels.core.patterns import Pattern
 from nmrmodels.inference.density.links import links
-from nmrmodels.inference.density.model import ModelFunction, Part
-from nmrmodels.potential import SurveyedMarginal
-from nmrmodels.survey.record import Survey
+from nmrmodels.inference.density.model import ModelFunction
+from nmrmodels.inference.whole.pieces import Piece, pieces_of
 
 _PROBE = 0.37  # of a prior's sd: any step that no symmetry undoes
 _SIGMA_SCALE = 0.3  # stands for the sd of log σ's flat prior
@@ -27,24 +26,28 @@ _SIGMA_SCALE = 0.3  # stands for the sd of log σ's flat prior
 class Joint:
     model: ModelFunction
 
-    def __post_init__(self) -> None:
-        if len(self.model.parts) > 1 or self.part.weight != 1:
-            raise ValueError(
-                "nm.sample takes a marginal with other_lines only alone and unscaled; "
-                "pm.sample takes any model"
-            )
+    @cached_property
+    def pieces(self) -> tuple[Piece, ...]:
+        return pieces_of(self.model)
 
-    @property
-    def part(self) -> Part:
-        return self.model.parts[0]
+    @cached_property
+    def patterns(self) -> list[tuple[Piece, Pattern]]:
+        """Of the first lines."""
+        return [(piece, x) for piece in self.pieces for x in piece.solver.lines.patterns]
 
-    @property
-    def solver(self) -> SegmentSolver:
-        return cast(SegmentSolver, self.part.solver)
+    @cached_property
+    def n_functions(self) -> int:
+        return sum(len(x.functions) for x in self.pieces)
 
-    @property
-    def survey(self) -> Survey:
-        return cast(SurveyedMarginal, self.part.marginal).survey
+    @cached_property
+    def n_values(self) -> int:
+        """The data's real numbers, and the constant functions' amplitudes."""
+        return sum(x.solver.description.n_values for x in self.pieces) + 2 * self.n_functions
+
+    @cached_property
+    def _term_order(self) -> NDArray:
+        """The model's terms in the joint's order."""
+        return np.argsort(np.concatenate([x.terms for x in self.pieces]))
 
     @cached_property
     def n_own(self) -> int:
@@ -52,12 +55,13 @@ class Joint:
 
     @cached_property
     def n_nonlinear(self) -> int:
-        return self.n_own + self.solver.description.integrate_sigma
+        return self.n_own + self.pieces[0].solver.description.integrate_sigma
 
     @cached_property
     def term_starts(self) -> NDArray:
         """Of each line, which is here whatever has one amplitude."""
-        starts = self.model.parameters(self.model.prior_draws[:1]).terms[0, :, slot.STARTS_LINE]
+        terms = self.model.parameters(self.model.prior_draws[:1]).terms
+        starts = terms[0, self._term_order, slot.STARTS_LINE]
         return np.append(np.flatnonzero(starts), len(starts))
 
     @cached_property
@@ -71,11 +75,11 @@ class Joint:
     @property
     def n_declared(self) -> int:
         """The lines that come before the survey's."""
-        return self.n_lines - len(self.survey.lines)
+        return sum(x.n_declared for x in self.pieces)
 
     @cached_property
     def size(self) -> int:
-        return self.n_nonlinear + 2 * (self.n_lines + len(self.solver.functions.picked))
+        return self.n_nonlinear + 2 * (self.n_lines + self.n_functions)
 
     @cached_property
     def is_binary(self) -> NDArray:
@@ -86,7 +90,7 @@ class Joint:
         """Of the nonlinear coordinates, with every binary variable at 1."""
         own = np.median(self.model.prior_draws, axis=0)
         own[self.is_binary[: self.n_own]] = 1
-        return np.append(own, np.log(self.survey.spectrum.unit))[: self.n_nonlinear]
+        return np.append(own, np.log(self.pieces[0].survey.spectrum.unit))[: self.n_nonlinear]
 
     @cached_property
     def prior_scales(self) -> NDArray:
@@ -94,14 +98,20 @@ class Joint:
         return np.append(own, _SIGMA_SCALE)[: self.n_nonlinear]
 
     def outputs(self, points: NDArray) -> NDArray:
-        """Of the model's graphs: σ, the terms' fields, the envelope's parts, and the log priors."""
+        """Of the model's graphs.
+
+        They are σ, the terms' fields, the envelope's parts, the patterns' parameters, and the
+        summands of the log prior.
+        """
         priors, shared, terms = self.model.pieces(points[:, : self.n_own])
         sigma = shared[:, slot.SIGMA]
         if self.n_nonlinear > self.n_own:
             sigma = np.exp(points[:, self.n_own])
-        envelope = shared[:, self.solver.description.slots[self.solver.lines]]
-        parts = envelope.reshape(len(points), 2, -1).mT.reshape(len(points), -1)
-        return np.column_stack([sigma, terms.reshape(len(points), -1), parts, priors])
+        envelopes = [shared[:, x.envelope_slots] for x in self.pieces]
+        parameters = [shared[:, x.pattern_slots] for x in self.pieces]
+        terms = terms if len(self.pieces) == 1 else terms[:, self._term_order]
+        fields = terms.reshape(len(points), -1)
+        return np.column_stack([sigma, fields, *envelopes, *parameters, priors])
 
     @cached_property
     def n_fields(self) -> int:
@@ -111,7 +121,22 @@ class Joint:
     @cached_property
     def n_arguments(self) -> int:
         """The outputs that are not priors."""
-        return self.n_fields + self.solver.lines.n_parameters
+        return self.n_plain_arguments + sum(len(x.pattern_slots) for x in self.pieces)
+
+    @cached_property
+    def n_plain_arguments(self) -> int:
+        """The outputs before the patterns' parameters."""
+        return self.n_fields + sum(len(x.envelope_slots) for x in self.pieces)
+
+    @cached_property
+    def pattern_rows(self) -> list[NDArray]:
+        """For each line with a pattern, the outputs that are its terms and its parameters."""
+        fields = np.arange(1, self.n_fields).reshape(-1, slot.N_FIELDS)
+        sizes = (x.n_parameters for _, x in self.patterns)
+        edges = pairwise(accumulate(sizes, initial=self.n_plain_arguments))
+        return [
+            np.append(fields[self.line_of_term == i], np.arange(*x)) for i, x in enumerate(edges)
+        ]
 
     @cached_property
     def moves(self) -> sparse.csr_array:
@@ -124,11 +149,13 @@ class Joint:
     @cached_property
     def moves_lines(self) -> sparse.csr_array:
         """Over (nonlinear coordinate, line)."""
-        lines = np.repeat(self.line_of_term, slot.N_FIELDS)
-        entries = np.ones(len(lines), bool), (np.arange(len(lines)), lines)
-        return self.moves[:, 1 : self.n_fields] @ sparse.csr_array(
-            entries, (len(lines), self.n_lines)
-        )
+        lines = np.full(self.n_arguments, -1)
+        lines[1 : self.n_fields] = np.repeat(self.line_of_term, slot.N_FIELDS)
+        for line, rows in enumerate(self.pattern_rows):
+            lines[rows] = line
+        rows = np.flatnonzero(lines >= 0)
+        entries = np.ones(len(rows), bool), (np.arange(len(rows)), lines[rows])
+        return self.moves[:, rows] @ sparse.csr_array(entries, (len(rows), self.n_lines))
 
     def movers(self, terms: NDArray | slice, fields: list[int]) -> NDArray:
         """The continuous coordinates that move any of these fields of these terms."""
@@ -139,7 +166,7 @@ class Joint:
     @cached_property
     def owners(self) -> NDArray:
         """For each coordinate, the one line that it bears on; else -1."""
-        is_shared = self.moves[:, np.r_[0, self.n_fields : self.n_arguments]].sum(axis=1) > 0
+        is_shared = self.moves[:, np.r_[0, self.n_fields : self.n_plain_arguments]].sum(axis=1) > 0
         is_own = (self.moves_lines.sum(axis=1) == 1) & ~is_shared
         owners = np.full(self.size, -1)
         owners[np.flatnonzero(is_own)] = self.moves_lines[is_own].indices
@@ -182,8 +209,8 @@ class Joint:
         """A view of the lines' and then the functions' amplitudes."""
         return points[..., self.n_nonlinear :].view(complex)
 
-    def coefficients(self, points: NDArray, terms: NDArray) -> NDArray:
-        """As the solver has them: the functions' first, and without the lines' own phases."""
+    def coefficients(self, points: NDArray, terms: NDArray) -> list[NDArray]:
+        """As each solver has them: the functions' first, and without the lines' own phases."""
         lines, functions = np.split(self.amplitudes(points), [self.n_lines], axis=-1)
         turns = np.exp(-1j * slot.phases(terms[..., self.term_starts[:-1], :]))
-        return np.concatenate([functions, lines * turns], axis=-1)
+        return [x.coefficients(lines * turns, functions) for x in self.pieces]

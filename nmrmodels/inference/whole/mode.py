@@ -1,7 +1,7 @@
 """The most probable point and lines of a surveyed model, and Laplace's approximation there."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -14,6 +14,7 @@ from scipy.special import softmax
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.triangles import covariance_root, times_triangle
 from nmrmodels.inference.hamiltonian.energy import energy_at
+from nmrmodels.inference.whole.features import Features
 from nmrmodels.inference.whole.joint import Joint
 from nmrmodels.inference.whole.near import Near
 from nmrmodels.survey.odds import log_density
@@ -37,6 +38,7 @@ class Mode:
     near: Near
     point: NDArray
     root: NDArray  # the upper triangle whose product with its transpose is the covariance
+    features: tuple[Features, ...] = ()  # with the powers that the posterior's width calls for
 
     @property
     def joint(self) -> Joint:
@@ -169,7 +171,7 @@ def best_mode(joint: Joint, point: NDArray, exists: NDArray, report: Callable[[s
         if not len(lines):
             break
         poles = mode.near.expansion.poles[joint.term_starts[lines]]
-        is_linked = joint.survey.lines.bins.overlaps(poles, poles) > _LINKED**2
+        is_linked = joint.pieces[0].solver.bins.overlaps(poles, poles) > _LINKED**2
         is_linked |= mode.are_linked(lines, _LINKED)
         is_changed = np.zeros(len(lines), bool)
         for number in np.argsort(-margins[lines]):
@@ -179,7 +181,21 @@ def best_mode(joint: Joint, point: NDArray, exists: NDArray, report: Callable[[s
         revivals[lines[is_changed]] += exists[lines[is_changed]]
         joint.amplitudes(point)[lines[is_changed]] = 0
         mode = _climbed(joint, point, exists)
-    return mode
+    return _probed(mode) if mode.near.features else mode
+
+
+def _probed(mode: Mode) -> Mode:
+    """With a covariance that allows for how the patterns bend."""
+    near, probed, bends = mode.near, [], []
+    sizes = np.abs(mode.joint.amplitudes(mode.point)) / near.tables.base[0]
+    for old, rows, size in zip(near.features, near.feature_rows, sizes, strict=False):
+        slopes = near.argument_slopes[rows]
+        root = (slopes @ mode.root) * mode.is_free
+        probed.append(new := old.probed(root @ root.T, slopes @ (mode.point - near.point), size))
+        turn = new.duals @ old.directions.T
+        bends.append(turn.T * new.bends @ turn)
+    near = replace(near, bends=tuple(bends))
+    return Mode(near, mode.point, _root(near, mode.is_free, _DAMPING), tuple(probed))
 
 
 def _allowed(joint: Joint, point: NDArray, exists: NDArray) -> NDArray:

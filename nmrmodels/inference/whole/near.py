@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.core.segments.expansion import Expansion
+from nmrmodels.core.segments.polynomials import MOST_FACTORS, factors_of
 from nmrmodels.inference.density.links import jacobian
 from nmrmodels.inference.hamiltonian.energy import (
     Energy,
@@ -17,7 +19,9 @@ from nmrmodels.inference.hamiltonian.energy import (
     energy_at,
     given_arguments,
 )
+from nmrmodels.inference.whole.features import Features
 from nmrmodels.inference.whole.joint import Joint
+from nmrmodels.inference.whole.pieces import joined_expansion
 from nmrmodels.inference.whole.tables import Tables
 
 _DIFFERENCE = 1e-4  # of a table's finest scale, where an amplitude's is σ
@@ -33,6 +37,8 @@ class Near:
     tables: Tables
     expansion: Expansion
     offset: float
+    features: tuple[Features, ...]  # of the lines with patterns
+    bends: tuple[NDArray, ...] = ()  # precisions of those, for what their slopes do not show
 
     @classmethod
     def about(
@@ -42,25 +48,34 @@ class Near:
         exists: NDArray,
         counts: NDArray | None = None,
         reaches: NDArray | None = None,
+        features: tuple[Features, ...] = (),
     ) -> "Near":
         """By default each term has a value and a slope, which serves a step of Gauss-Newton."""
-        solver, description = joint.solver, joint.solver.description
-        _, shared, terms = (x[0] for x in joint.model.parameters(point[None, : joint.n_own]))
-        counts = np.full(len(terms), 2) if counts is None else counts
-        reaches = np.zeros(len(terms)) if reaches is None else reaches
-        coefficients = joint.coefficients(point, terms)
-        expansion = solver.expansion(shared, terms, coefficients, counts, reaches)
+        tables, n_terms = Tables.about(joint, point), joint.term_starts[-1]
+        counts = np.full(n_terms, 2) if counts is None else counts
+        reaches = np.zeros(n_terms) if reaches is None else reaches
+        patterned = range(len(joint.patterns))
+        features = features or tuple(Features.about(joint, line, tables) for line in patterned)
+        _, *arguments = (x[0] for x in joint.model.parameters(point[None, : joint.n_own]))
+        coefficients = joint.coefficients(point, joint.terms(tables.base[None])[0])
+        expansions, offset = [], joint.n_values / 2 * np.log(2 * np.pi)
+        for piece, own in zip(joint.pieces, coefficients, strict=True):
+            solver, description = piece.solver, piece.solver.description
+            shared, terms = piece.part.of(*arguments)
+            sizes = counts[piece.terms], reaches[piece.terms]
+            polynomials = [x.columns for x in features if x.piece is piece]
+            expansion = solver.expansion(shared, terms, own, *sizes, polynomials)
 
-        precisions = shared[description.slots[solver.functions]] ** 2
-        index = expansion.starts[-1] + np.arange(len(precisions))
-        expansion.products[index, index] += precisions
-        expansion.pull[index] -= precisions * expansion.centre[index]
-        misfit = expansion.misfit + precisions @ np.abs(expansion.centre[index]) ** 2
-        n_values = description.n_values + 2 * len(precisions)
-        offset = n_values / 2 * np.log(2 * np.pi) - np.log(precisions).sum()
-        offset -= description.log_jacobian
-        tables = Tables.about(joint, point)
-        return cls(joint, point, exists, tables, expansion._replace(misfit=misfit), offset)
+            precisions = shared[description.slots[solver.functions]] ** 2
+            index = expansion.starts[-1] + np.arange(len(precisions))
+            expansion.products[index, index] += precisions
+            expansion.pull[index] -= precisions * expansion.centre[index]
+            misfit = expansion.misfit + precisions @ np.abs(expansion.centre[index]) ** 2
+            expansions.append(expansion._replace(misfit=misfit))
+            offset += description.n_values * np.log(piece.scale) - description.log_jacobian
+            offset -= np.log(precisions).sum()
+        expansion = joined_expansion(joint.pieces, expansions)
+        return cls(joint, point, exists, tables, expansion, offset, features)
 
     @cached_property
     def whole(self) -> Energy:
@@ -82,8 +97,10 @@ class Near:
         """With the summands of the log prior."""
         joint = self.joint
         outputs = joint.outputs(joint.own_points(points, exists))
-        fields, envelope, priors = np.split(outputs, [joint.n_fields, joint.n_arguments], axis=1)
-        return np.hstack([fields, points[:, joint.n_nonlinear :], envelope]), priors
+        ends = [joint.n_fields, joint.n_plain_arguments, joint.n_arguments]
+        fields, envelope, _, priors = np.split(outputs, ends, axis=1)
+        features = [(outputs[:, x.rows] - x.centre) @ x.duals.T for x in self.features]
+        return np.hstack([fields, points[:, joint.n_nonlinear :], envelope, *features]), priors
 
     def pulls(self, count: int) -> NDArray:
         return np.tile(self.expansion.pull, (count, 1))
@@ -96,7 +113,8 @@ class Near:
         coefficients = np.flatnonzero(np.repeat(np.isin(joint.line_of_term, lines), counts))
         fields = 1 + slot.N_FIELDS * terms[:, None] + np.arange(slot.N_FIELDS)
         parts = joint.n_fields + 2 * lines[:, None] + np.arange(2)
-        rows = np.concatenate([[0], fields.ravel(), parts.ravel()])
+        features = [x for line, x in enumerate(self.feature_rows) if line in lines]
+        rows = np.concatenate([[0], fields.ravel(), parts.ravel(), *features])
         pairs = self.tables.pairs
         if is_whole:
             rows, coordinates = np.arange(len(base)), np.arange(joint.size)
@@ -114,7 +132,8 @@ class Near:
             padding = np.zeros((len(coordinates) - len(kept), *values.shape[1:]))
             return np.ascontiguousarray(np.concatenate([kept, padding]))
 
-        tables, n_functions = self.tables, len(joint.solver.functions.picked)
+        factors = self._factors[coefficients]
+        tables = self.tables
         energy = Energy(
             by_coordinate(tables.centres),
             by_coordinate(tables.scales),
@@ -128,28 +147,48 @@ class Near:
             own.data,
             np.append(0, np.cumsum(np.diff(joint.term_starts)[lines])),
             tables.log_odds[lines],
+            lines < len(self.features),
+            np.where(factors < 0, -1, np.searchsorted(rows, factors)),
             np.append(0, np.cumsum(counts[terms])),
             expansion.poles[terms],
             expansion.widths[terms],
             expansion.centre[coefficients],
             products,
             np.zeros((0, 0), np.complex64),
-            float(joint.solver.description.n_values + 2 * n_functions),
+            float(joint.n_values),
         )
         return energy, coordinates, coefficients
 
     @cached_property
+    def feature_rows(self) -> list[NDArray]:
+        """Each patterned line's features among the kernels' arguments."""
+        first = self.joint.n_plain_arguments + self.joint.size - self.joint.n_nonlinear
+        edges = accumulate((len(x.duals) for x in self.features), initial=first)
+        return [np.arange(*x) for x in pairwise(edges)]
+
+    @cached_property
+    def _factors(self) -> NDArray:
+        own = [
+            np.append(rows, -1)[factors_of(x.exponents)]
+            for x, rows in zip(self.features, self.feature_rows, strict=True)
+        ]
+        n_others = len(self.expansion.centre) - sum(map(len, own))
+        return np.vstack([*own, np.full((n_others, MOST_FACTORS), -1)])
+
+    @cached_property
     def _arguments(self) -> tuple[NDArray, sparse.csr_array]:
-        """The tables' arguments with the amplitudes among them, and their slopes."""
+        """The tables' arguments with the amplitudes and features among them, and their slopes."""
         joint, tables = self.joint, self.tables
-        n_linear, cut = joint.size - joint.n_nonlinear, joint.n_fields
-        base = np.concatenate([tables.base[:cut], np.zeros(n_linear), tables.base[cut:]])
+        n_linear, cut, end = joint.size - joint.n_nonlinear, joint.n_fields, joint.n_plain_arguments
         rows = [
             [tables.slopes[:cut], None],
             [None, sparse.eye_array(n_linear)],
-            [tables.slopes[cut:], None],
+            [tables.slopes[cut:end], None],
+            *([sparse.csr_array(x.duals @ tables.slopes[x.rows]), None] for x in self.features),
         ]
-        return base, sparse.block_array(rows, format="csr")
+        slopes = sparse.block_array(rows, format="csr")
+        base = np.concatenate([tables.base[:cut], np.zeros(n_linear), tables.base[cut:end]])
+        return np.pad(base, (0, slopes.shape[0] - len(base))), slopes
 
     @cached_property
     def argument_slopes(self) -> sparse.csr_array:
@@ -164,7 +203,8 @@ class Near:
         scales[:, slot.DECAY] = 1 / self.expansion.widths
         scales[:, slot.FREQUENCY] = 2 * np.pi / self.expansion.widths
         moves = abs(self.argument_slopes[1 : self.joint.n_fields] * scales.reshape(-1, 1))
-        return moves.max(axis=0).toarray().ravel() ** 2
+        features = [(self.argument_slopes[x] ** 2).sum(axis=0) for x in self.feature_rows]
+        return np.max([moves.max(axis=0).toarray().ravel() ** 2, *features], axis=0)
 
     @cached_property
     def coefficient_slopes(self) -> sparse.csr_array:
@@ -198,6 +238,9 @@ class Near:
         matrix[nonlinear, nonlinear] += tables.curvatures
         for first, second in (tables.pairs.T, tables.pairs.T[::-1]):
             matrix[first, second] += self._definite_couplings
+        for rows, bends in zip(self.feature_rows, self.bends, strict=False):
+            own = self.argument_slopes[rows].toarray()
+            matrix += own.T @ bends @ own
         return matrix
 
     @cached_property
@@ -227,10 +270,11 @@ class Near:
     def _moves_amplitudes(self) -> sparse.csr_array:
         """Over (coordinate, line or plain coefficient). σ counts for every line."""
         joint, (base, slopes) = self.joint, self._arguments
-        parts = np.arange(len(base) - joint.n_fields) // 2
+        features = [np.full(len(x), line) for line, x in enumerate(self.feature_rows)]
+        parts = np.arange(len(base) - joint.n_fields - sum(map(len, features))) // 2
         rows = np.concatenate([np.zeros(joint.n_lines, int), np.arange(1, len(base))])
         owners = [np.arange(joint.n_lines), np.repeat(joint.line_of_term, slot.N_FIELDS), parts]
-        places = rows, np.concatenate(owners)
+        places = rows, np.concatenate([*owners, *features])
         return (slopes != 0).T @ sparse.csr_array((np.ones(len(rows), bool), places))
 
     @cached_property

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from nmrmodels.core import parameters as slot
 from nmrmodels.inference.whole.joint import Joint
+from nmrmodels.inference.whole.rivals import Rivals, joined_rivals
 
 _REACH, _BISECTIONS = 40.0, 44  # prior sds, halved to far below any line's error bar
 _INSIDE = 3.0  # prior sds, at which a variable starts if its prior excludes the survey's value
@@ -26,14 +27,34 @@ def first_points(joint: Joint, rng: np.random.Generator) -> list[tuple[NDArray, 
     Declared lines take the place of all that they explain; and in a second start, only of the one
     that is most like each of their terms, which leaves a peak its shoulders.
     """
-    lines, unit = joint.survey.lines, joint.survey.spectrum.unit
-    own, declared, choices = _at_surveyed_lines(joint), np.zeros(0), np.zeros((1, len(lines)), bool)
-    if joint.n_declared:
+    lines, unit = joint.pieces[0].survey.lines, joint.pieces[0].survey.spectrum.unit
+    surveyed, functions = (
+        np.concatenate(
+            [getattr(x.survey.lines, name) * x.survey.spectrum.unit / x.scale for x in joint.pieces]
+        )
+        for name in ("amplitudes", "transients")
+    )
+    own, declared, choices = (
+        _at_surveyed_lines(joint),
+        np.zeros(0),
+        np.zeros((1, len(surveyed)), bool),
+    )
+    if joint.pattern_rows:  # the survey has fitted those, and its lines are beside them
+        rivals = Rivals.about(joint, own)
+        own = rivals.points[rivals.best]
+        leads = joint.terms(joint.outputs(own[None]))[0, joint.term_starts[: joint.n_declared]]
+        declared = joined_rivals(joint)[rivals.best].amplitudes * np.exp(1j * slot.phases(leads))
+    elif joint.n_declared and len(joint.pieces) > 1:
+        raise ValueError(
+            "nm.sample takes several FIDs with other_lines only from spin_model; "
+            "pm.sample takes any model"
+        )
+    elif joint.n_declared:
         match = _Match(joint)
         own = _placed(joint, match, own, rng)
         terms = match.terms(joint.outputs(own[None]))
         (weights,), (declared,) = match.fitted(terms, 0.0)
-        own = _with_likely_amplitudes(joint, own, unit * declared, rng)
+        own = _with_likely_amplitudes(joint, own, declared := unit * declared, rng)
         is_taken = (match.explained(terms, weights[None])[0] > _TAKEN) & (
             joint.switches[joint.n_declared :] >= 0
         )
@@ -42,7 +63,7 @@ def first_points(joint: Joint, rng: np.random.Generator) -> list[tuple[NDArray, 
         choices = np.unique([is_taken, is_taken & is_closest], axis=0)
     own, starts = _allowed(joint, own), []
     for is_off in choices:
-        amplitudes = unit * np.concatenate([declared, lines.amplitudes * ~is_off, lines.transients])
+        amplitudes = np.concatenate([declared, surveyed * ~is_off, functions])
         exists = np.append(np.ones(joint.n_declared), ~is_off).astype(np.int8)
         starts.append((np.append(own, amplitudes.view(float)), exists))
     return starts
@@ -65,16 +86,22 @@ def _allowed(joint: Joint, point: NDArray) -> NDArray:
 
 def _at_surveyed_lines(joint: Joint) -> NDArray:
     """By bisection of the coordinate that is most nearly each argument's own."""
-    lines, point = joint.survey.lines, joint.prior_centres.copy()
-    fields = np.arange(1, joint.n_fields).reshape(-1, slot.N_FIELDS)[
-        joint.term_starts[joint.n_declared] :
-    ]
-    wanted = np.full(joint.n_arguments, np.nan)
-    wanted[joint.n_fields :] = lines.envelope.view(float)
-    usual = joint.outputs(point[None])[0, fields[:, slot.PHASE]]
-    wanted[fields[:, slot.PHASE]] = lines.phase + np.pi * np.round((usual - lines.phase) / np.pi)
-    wanted[fields[:, slot.FREQUENCY]] = lines.poles.imag / (2 * np.pi)
-    wanted[fields[:, slot.DECAY]], wanted[fields[:, slot.DELAY]] = -lines.poles.real, lines.delay
+    point, wanted = joint.prior_centres.copy(), np.full(joint.n_arguments, np.nan)
+    envelopes = np.concatenate([x.survey.lines.envelope for x in joint.pieces])
+    wanted[joint.n_fields : joint.n_plain_arguments] = envelopes.view(float)
+    for piece in joint.pieces:
+        lines, terms = piece.survey.lines, joint.term_starts[piece.lines[piece.n_declared :]]
+        fields = np.arange(1, joint.n_fields).reshape(-1, slot.N_FIELDS)[terms]
+        usual = joint.outputs(point[None])[0, fields[:, slot.PHASE]]
+        wanted[fields[:, slot.PHASE]] = lines.phase + np.pi * np.round(
+            (usual - lines.phase) / np.pi
+        )
+        wanted[fields[:, slot.FREQUENCY]] = lines.poles.imag / (2 * np.pi)
+        wanted[fields[:, slot.DECAY]], wanted[fields[:, slot.DELAY]] = (
+            -lines.poles.real,
+            lines.delay,
+        )
+    wanted[0] = joint.pieces[0].survey.spectrum.unit
 
     coordinates, outputs = joint.moves[:, : joint.n_arguments].nonzero()
     order = np.argsort(np.bincount(coordinates)[coordinates], kind="stable")
@@ -101,7 +128,7 @@ class _Match:
     """Declared lines against the survey's, as endless FIDs, whose products are closed forms."""
 
     def __init__(self, joint: Joint) -> None:
-        self.joint, self.lines = joint, joint.survey.lines
+        self.joint, self.lines = joint, joint.pieces[0].survey.lines
         self.n_terms = joint.term_starts[joint.n_declared]
         self.members = np.eye(joint.n_declared)[joint.line_of_term[: self.n_terms]]
         self.leads = joint.term_starts[joint.line_of_term[: self.n_terms]]

@@ -9,14 +9,17 @@ from nmrmodels.core import parameters as slot
 from nmrmodels.core.segments.bins import to_samples, to_spectrum
 from nmrmodels.core.segments.covariance import weighted
 from nmrmodels.core.solvers.base import Draws
+from nmrmodels.inference.density.model import ModelFunction
 from nmrmodels.inference.log_prior import log_prior_group
 from nmrmodels.inference.recovery.assembly import Recovered
 from nmrmodels.inference.recovery.posterior import PosteriorGroup
 from nmrmodels.inference.recovery.signal import signal_group
 from nmrmodels.inference.whole.checks import adequacy, doubts
-from nmrmodels.inference.whole.joint import Joint
+from nmrmodels.inference.whole.compounds import add_compounds
+from nmrmodels.inference.whole.pieces import Piece
 from nmrmodels.results.errors import errors_group
 from nmrmodels.results.layout import from_channels, to_channels
+from nmrmodels.results.patterns import add_patterns
 from nmrmodels.results.prediction import model_fids
 from nmrmodels.results.tables import flat, spread_evenly
 from nmrmodels.survey.lines import HOSTING
@@ -26,44 +29,62 @@ _DRAWS_IN_A_MEAN = 32  # each is hundreds of lines at every sample
 
 
 def describe_surveyed(
-    joint: Joint, points: NDArray, drawn: Draws, shape: tuple[int, int]
+    model: ModelFunction,
+    piece: Piece,
+    points: NDArray,
+    drawn: Draws,
+    shape: tuple[int, int],
+    log_evidence: float,
+    solution: NDArray | int = 0,
 ) -> Recovered:
-    """From the model's own points, and the solver's unknowns at each."""
-    marginal, survey, description = joint.part.marginal, joint.survey, joint.solver.description
-    _, shared, terms = joint.model.parameters(points)
+    """From the model's own points, and the solver's unknowns and the rival at each."""
+    marginal, survey, description = piece.marginal, piece.survey, piece.solver.description
+    shared, terms = piece.part.of(*model.parameters(points)[1:])
     line_of_term = marginal.line_of_term
     line_of_term = np.arange(terms.shape[1]) if line_of_term is None else line_of_term
     labels = np.array(marginal.line_names or np.arange(line_of_term.max(initial=-1) + 1))
-    posterior = PosteriorGroup(joint.model, joint.part, points, shape, labels)
-    coefficients = drawn.coefficients[:, len(joint.solver.functions.picked) :]
+    posterior = PosteriorGroup(model, piece.part, points, shape, labels)
+    coefficients = drawn.coefficients[:, len(piece.solver.functions.picked) :]
     posterior.add_lines(terms, coefficients, line_of_term, settle_signs=False)
     posterior.add("sigma", drawn.sigma)
     posterior.add("shape_error", np.full(len(points), survey.lines.shape_error))
-    _add_surveyed_lines(joint, posterior, terms, coefficients, line_of_term)
-    if not joint.n_declared:  # which a fixed value or pm.do would leave out
+    if prefix := marginal.settings.get("spins", {}).get("prefix"):
+        for name in ("shift", "width", "response"):
+            posterior.adopt(prefix + name, name)
+    _add_surveyed_lines(piece, posterior, terms, coefficients, line_of_term)
+    patterns = piece.solver.lines.patterns
+    if patterns or not piece.n_declared:  # which a fixed value or pm.do would leave out
         for name, field in (("phase", slot.PHASE), ("delay", slot.DELAY)):
             posterior.add(name, terms[:, :1, field].sum(axis=1))
-        posterior.add("shape", shared[:, description.slots[description.lines]], "shape_term")
+        posterior.add("shape", shared[:, description.envelope_slots], "shape_term")
 
     signal = signal_group(description, shared, terms, drawn, line_of_term, shape)
-    signal, residual = _with_errors(joint, signal)
+    if patterns:
+        delays = terms[:, [x.start for x, _ in piece.solver.lines.pattern_places], slot.DELAY]
+        add_patterns(signal, patterns, shared[:, description.envelope_slots.stop :], delays)
+    signal, residual = _with_errors(piece, signal)
     tests, misfits = adequacy(survey, residual)
     groups = {
         "posterior": posterior.dataset,
         "signal": signal,
         "adequacy": tests,
         "errors": errors_group(survey),
-        "log_prior": log_prior_group(joint.model.model, joint.model.log_priors(points), shape),
+        "order": _order_group(posterior.dataset, log_evidence),
+        "log_prior": log_prior_group(model.model, model.log_priors(points), shape),
     }
     delays = terms[:, -1:, slot.DELAY]
-    return Recovered(groups, None, list(doubts(survey, misfits, delays)), list(survey.notes()))
+    recovered = Recovered(groups, None, list(doubts(survey, misfits, delays)), list(survey.notes()))
+    if patterns:
+        solution = np.zeros(len(points), int) + solution
+        add_compounds(recovered, piece, coefficients[:, : len(patterns)].real, solution)
+    return recovered
 
 
 def _add_surveyed_lines(
-    joint: Joint, posterior: PosteriorGroup, terms: NDArray, coefficients: NDArray, owners: NDArray
+    piece: Piece, posterior: PosteriorGroup, terms: NDArray, coefficients: NDArray, owners: NDArray
 ) -> None:
     """Which lines exist and share the phase, and their clusters. A declared line is its own."""
-    lines, dataset = joint.survey.lines, posterior.dataset
+    lines, dataset = piece.survey.lines, posterior.dataset
     n_declared = dataset.sizes["line"] - len(lines)
     starts = np.flatnonzero(np.diff(owners, prepend=-1))
     exists = np.logical_or.reduceat(terms[..., slot.WEIGHT] != 0, starts, axis=1)
@@ -73,7 +94,7 @@ def _add_surveyed_lines(
     # Free lines that overlap may partly cancel, so each counts along the direction of their sum.
     free = np.flatnonzero(lines.is_free)
     peaks = connected_components(lines.bins.overlaps(*[lines.poles[free]] * 2) > HOSTING)[1]
-    phased = coefficients[:, joint.n_declared + free] * exists[:, n_declared + free]
+    phased = coefficients[:, piece.n_declared + free] * exists[:, n_declared + free]
     along = phased * np.exp(-1j * np.angle(phased @ (peaks[:, None] == peaks)))
     flat(posterior.dataset["amplitude"])[:, n_declared + free] = along.real
     clusters = np.append(np.arange(n_declared), n_declared + lines.clusters[: len(lines)])
@@ -81,7 +102,7 @@ def _add_surveyed_lines(
     posterior.dataset.coords["line_cluster"] = "clustered_line", clusters
 
 
-def order_group(posterior: xr.Dataset, log_evidence: float) -> xr.Dataset:
+def _order_group(posterior: xr.Dataset, log_evidence: float) -> xr.Dataset:
     exists, cluster = flat(posterior["exists"]), posterior["line_cluster"].values
 
     def probabilities(counts: NDArray) -> NDArray:
@@ -108,13 +129,13 @@ def order_group(posterior: xr.Dataset, log_evidence: float) -> xr.Dataset:
     )
 
 
-def _with_errors(joint: Joint, signal: xr.Dataset) -> tuple[xr.Dataset, NDArray]:
+def _with_errors(piece: Piece, signal: xr.Dataset) -> tuple[xr.Dataset, NDArray]:
     """The signal over the whole FID, and the spectrum that its mean leaves in units of σ.
 
     The shape error and the bad samples' errors are stored as their means.
     """
-    spectrum, bins, covariance = joint.survey.spectrum, joint.solver.bins, joint.solver.covariance
-    usual, signal = joint.survey.lines.n_usual_transients, signal.drop_dims("time", errors="ignore")
+    spectrum, bins, covariance = piece.survey.spectrum, piece.solver.bins, piece.solver.covariance
+    usual, signal = piece.survey.lines.n_usual_transients, signal.drop_dims("time", errors="ignore")
     weights = from_channels(signal["function_weight"])
     few = spread_evenly(weights[..., 0].size, _DRAWS_IN_A_MEAN)
     fitted = model_fids(signal, bins.time, few).mean(axis=0)

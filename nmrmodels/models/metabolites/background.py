@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from nmrmodels.components import BetaSource, Block, Component
 from nmrmodels.core.columns.functions import ConstantFunctions
 from nmrmodels.core.peaks import noise_level
-from nmrmodels.io.nuclei import WATER_PPM
 from nmrmodels.measurement import Measurement
+from nmrmodels.nuclei import WATER_PPM
 
 # Gaussian lines as (ppm, full width in ppm, protons): LCModel's defaults (Provencher, 1993).
 BROAD_LINES = {

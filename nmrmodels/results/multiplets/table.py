@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nmrmodels.fid import Window, check_unit, to_hertz, to_ppm
 from nmrmodels.results.layout import (
     checked,
+    has_spins,
     notes_of,
     observed_fid,
     regions_of,
@@ -74,6 +75,8 @@ def multiplets(
     >>> table["pattern"].tolist(), table["area"].round().tolist()
     (['d', 't'], [3.0, 2.0])
     """
+    if has_spins(result):
+        raise ValueError("a spin_model's multiplets are its spins: see shifts and couplings")
     fid, draws = observed_fid(checked(result)), LineDraws.of(result)
     check_unit(unit, fid)
     if max_J is None:

@@ -1,0 +1,1 @@
+"""Spin systems: their spectra, and the search for their shifts and couplings."""
