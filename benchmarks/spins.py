@@ -78,7 +78,8 @@ def real_row(name):
     fid, system, known = real_case(name)
     result, seconds, warnings = fitted(fid, system)
     table = nm.couplings(result)
-    row = {"seconds": seconds, "warnings": warnings, "misfit": result["spins"].attrs["misfit"]}
+    misfit = max(x.attrs["misfit"] for x in result.subtree if x.name == "spins")
+    row = {"seconds": seconds, "warnings": warnings, "misfit": misfit}
     row |= {x: table[x].values for x in ("J", "J_sd", "p_negative", "sign_log_odds")}
     if known:
         errors = table["J"].values[: len(known)] - known
