@@ -14,12 +14,14 @@ _APART = 6.0  # sds: between nearer modes the density falls by less than e, so t
 _MOST_RIVALS, _MOST_RESTARTS = 48, 6
 
 
-def best_exchanged(fit: Fit, rough: Fit, rng: np.random.Generator) -> tuple[Fit, list[Tried]]:
-    """The fit once no exchange gains, and what each exchange then gives."""
+def best_exchanged(
+    fit: Fit, rough: Fit, rng: np.random.Generator | None
+) -> tuple[Fit, list[Tried]]:
+    """The fit once no exchange gains, and what each then gives; with `rng`, other starts too."""
     for _ in range(_MOST_RESTARTS):
         options = exchanges(fit.view.unknowns, fit.point, _MOST_PENALTY)
         single = tried(fit, screened(rough, fit.point, options), _NEGLIGIBLE)
-        if not single or single[0].value > fit.value - 1:
+        if rng and (not single or single[0].value > fit.value - 1):
             others = [climb(Fit.at(fit.view, x), 6) for x in wandered(rough, fit.point, rng)]
             single += [Tried(Exchange.none(len(x.point)), x.point, x.value) for x in others]
             single.sort(key=lambda x: x.value)

@@ -59,7 +59,7 @@ def survey_beside(spectrum: Spectrum, unknowns: Unknowns, rng: np.random.Generat
         fit = climb(Fit.at(view, point), 2 if number else 6, _LEAST_GAIN)
         # Signs are tried before free lines have made up for wrong ones, and again in the end.
         if number in (1, last):
-            before, (fit, singles) = fit, best_exchanged(fit, rough, rng)
+            before, (fit, singles) = fit, best_exchanged(fit, rough, rng if number > 1 else None)
             last += 2 * (fit is not before and number == last == _ROUNDS)
         point = fit.point
         lines = replace(lines, declared=view.signal(point).sum(axis=0))
