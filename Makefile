@@ -29,9 +29,10 @@ lint: $(INSTALLED)
 
 install: $(INSTALLED)
 
-# Without byte code, importing PyMC is several times slower.
+# Without byte code, importing PyMC is several times slower. pip would compile it on one core.
 $(INSTALLED): pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --compile --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[dev]"
+	$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib || true
 	@touch $@
 
 $(BIN)/pip:

@@ -99,5 +99,6 @@ MODELS = {
     "exponentials": exponentials,
     "spectrum": lambda: nm.spectrum_model(triplet_and_others(), random_seed=0),
     "other lines": other_lines,
-    "spins": lambda: nm.spin_model(abx(), ABX),
+    # The tables hold the responses' default prior, a joint Student's t, to second order only.
+    "spins": lambda: nm.spin_model(abx(), ABX, priors={"response_sd": 0.03}),
 }

@@ -68,6 +68,6 @@ def test_nuts_runs_from_a_warm_start(fitted):
     started = nm.warm_start(model, random_seed=0)
     settings = {"chains": 1, "random_seed": 0, "quiet": True, "compute_convergence_checks": False}
     settings["compile_kwargs"] = {"mode": "FAST_COMPILE"}  # Numba would take a minute for each
-    idata = pm.sample(10, tune=10, model=started, nuts={"max_treedepth": 3}, **settings)
+    idata = pm.sample(10, tune=10, model=started, nuts={"max_treedepth": 2}, **settings)
     drawn, expected = first(nm.recover(idata, model, random_seed=0), name), first(result, name)
     assert np.ptp(drawn) and abs(drawn.mean() - expected.mean()) < 5 * expected.std()
