@@ -135,6 +135,12 @@ def fitted_spin_system(result: xr.DataTree, compound: str | None = None) -> Spin
     return systems[compound]
 
 
+def is_best_solution(posterior: xr.Dataset) -> NDArray:
+    """For each draw, whether it belongs to the most probable solution."""
+    solution = flat(posterior["solution"])
+    return solution == np.bincount(solution).argmax()
+
+
 def _of_one_fid(result: xr.DataTree) -> xr.DataTree:
     """The first, if there are several."""
     if not has_spins(result):
@@ -153,8 +159,7 @@ def _draws(result: xr.DataTree, name: str, dim: str) -> NDArray:
 
 def _estimates(result: xr.DataTree, name: str, dim: str) -> tuple[pd.DataFrame, NDArray]:
     """Within the best solution, and the share of all draws that agree with it."""
-    draws, solution = _draws(result, name, dim), np.ravel(result["posterior/solution"])
-    is_best = solution == np.bincount(solution).argmax()
+    draws, is_best = _draws(result, name, dim), is_best_solution(result["posterior"].to_dataset())
     mean, sd = draws[is_best].mean(axis=0), draws[is_best].std(axis=0)
     agrees = is_best[:, None] | (np.abs(draws - mean) <= _AGREES * sd + 1e-9)
     index = pd.Index(result["spins"][dim].values, name=dim)

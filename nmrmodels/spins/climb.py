@@ -13,7 +13,7 @@ from nmrmodels.spins.views import View
 _LEAST_DAMPING, _RISE, _RETRIES = 0.1, 6.0, 4
 _CHORD_STEPS, _SETTLED = 5, 0.2  # and the gain in the log posterior that is not worth one
 _AT_ONCE = 24  # points
-_MOST_PENALTY = 16.0  # in the log prior, of an exchange that is tried
+MOST_PENALTY = 16.0  # in the log prior, of an exchange that is tried
 _FOLLOWED = 4  # exchanges in each round, which get a climb of their own
 _MOST_ROUNDS = 12
 
@@ -125,7 +125,7 @@ def exchanged(fit: Fit, margin: float) -> Fit:
     """Exchanges and slips are made for as long as one gains. Those within `margin` climb."""
     unknowns = fit.view.unknowns
     for _ in range(_MOST_ROUNDS):
-        starts = [(x, x(fit.point)) for x in exchanges(unknowns, fit.point, _MOST_PENALTY)]
+        starts = [(x, x(fit.point)) for x in exchanges(unknowns, fit.point, MOST_PENALTY)]
         starts += [
             (Exchange.none(unknowns.size), x)
             for x in slips(unknowns, fit.point, fit.view.resolution)

@@ -3,12 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nmrmodels.spins.climb import Fit, Tried, climb, tried
+from nmrmodels.spins.climb import MOST_PENALTY, Fit, Tried, climb, tried
 from nmrmodels.spins.exchanges import Exchange, exchanges, sign_changes
 from nmrmodels.spins.search import screened, wandered
 
 _NEGLIGIBLE = 8.0  # in the log posterior: a rival so far behind would be in no draw
-_MOST_PENALTY = 16.0  # in the log prior, of an exchange that is tried
 _DECISIVE = 30.0  # log odds, beyond which a sign is not refitted, so that more would mean little
 _APART = 6.0  # sds: between nearer modes the density falls by less than e, so they are one
 _MOST_RIVALS, _MOST_RESTARTS = 48, 6
@@ -19,7 +18,7 @@ def best_exchanged(
 ) -> tuple[Fit, list[Tried]]:
     """The fit once no exchange gains, and what each then gives; with `rng`, other starts too."""
     for _ in range(_MOST_RESTARTS):
-        options = exchanges(fit.view.unknowns, fit.point, _MOST_PENALTY)
+        options = exchanges(fit.view.unknowns, fit.point, MOST_PENALTY)
         single = tried(fit, screened(rough, fit.point, options), _NEGLIGIBLE)
         if rng and (not single or single[0].value > fit.value - 1):
             others = [climb(Fit.at(fit.view, x), 6) for x in wandered(rough, fit.point, rng)]

@@ -11,6 +11,7 @@ from nmrmodels.inference.recovery.assembly import Recovered
 from nmrmodels.inference.whole.misfits import Misfits, misfits_of
 from nmrmodels.inference.whole.pieces import Piece
 from nmrmodels.results.patterns import patterns_of
+from nmrmodels.results.spins import is_best_solution
 from nmrmodels.results.tables import flat
 from nmrmodels.spins.pattern import SpinPattern
 
@@ -98,8 +99,8 @@ def _limits(piece: Piece, patterns: list[SpinPattern]) -> Iterator[str]:
 
 
 def _notes(piece: Piece, patterns: list[SpinPattern], posterior: xr.Dataset) -> Iterator[str]:
-    solution, coords = flat(posterior["solution"]), piece.marginal.settings["spins"]["coords"]
-    is_best, differing, far = solution == np.bincount(solution).argmax(), [], []
+    coords = piece.marginal.settings["spins"]["coords"]
+    is_best, differing, far = is_best_solution(posterior), [], []
     systems = [x.system for x in patterns]
     guesses = {
         "shift": [(y, x.sd_of_shift(spin)) for x in systems for spin, y in x.untied_shifts.items()],

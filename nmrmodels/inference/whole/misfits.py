@@ -11,6 +11,7 @@ from scipy.ndimage import uniform_filter1d
 from nmrmodels.inference.whole.pieces import Piece
 from nmrmodels.results.patterns import pattern_fids
 from nmrmodels.results.prediction import PARTS, line_envelope, model_fids
+from nmrmodels.results.spins import is_best_solution
 from nmrmodels.results.tables import flat, spread_evenly
 
 _DRAWS_IN_A_MEAN = 8
@@ -32,8 +33,8 @@ class Misfits(NamedTuple):
 
 
 def misfits_of(piece: Piece, posterior: xr.Dataset, signal: xr.Dataset, n_spins: int) -> Misfits:
-    bins, spectrum, solution = piece.solver.bins, piece.survey.spectrum, flat(posterior["solution"])
-    best, size = np.flatnonzero(solution == np.bincount(solution).argmax()), len(bins.time)
+    bins, spectrum = piece.solver.bins, piece.survey.spectrum
+    best, size = np.flatnonzero(is_best_solution(posterior)), len(bins.time)
     few = best[spread_evenly(len(best), _DRAWS_IN_A_MEAN)]
     signal = signal.drop_vars("window", errors="ignore")
 
